@@ -1,0 +1,69 @@
+"""Averages in log space with their Monte Carlo errors, and the bridge-sampling fixed point."""
+
+from typing import NamedTuple
+
+import arviz as az
+import numpy as np
+
+
+class Average(NamedTuple):
+    log_value: float
+    se: float
+    # Effective number of terms behind the average: (sum w)**2 / sum w**2, less autocorrelation.
+    ess: float
+
+
+def log_mean_exp(values: np.ndarray, axis: int | None = None) -> np.ndarray:
+    top = np.max(values, axis=axis, keepdims=True)
+    top = np.where(np.isfinite(top), top, 0.0)
+    with np.errstate(divide="ignore"):
+        return np.log(np.mean(np.exp(values - top), axis=axis)) + np.squeeze(top, axis)
+
+
+def independent_average(log_terms: np.ndarray) -> Average:
+    """Log of the mean of independent terms."""
+    log_value = float(log_mean_exp(log_terms))
+    if not np.isfinite(log_value) or log_terms.size < 2:
+        return Average(log_value, np.inf, 0.0)
+    terms = np.exp(log_terms - log_value)
+    se = terms.std(ddof=1) / np.sqrt(terms.size)
+    return Average(log_value, float(se), float(terms.size / np.mean(terms**2)))
+
+
+def chain_average(log_terms: np.ndarray) -> Average:
+    """Log of the mean of terms along Markov chains, (chain, draw)."""
+    plain = independent_average(log_terms)
+    if not 1e-12 < plain.se < np.inf:
+        return plain
+    if log_terms.shape[1] < 8:
+        return independent_average(log_mean_exp(log_terms, axis=1))
+    terms = np.exp(log_terms - plain.log_value)
+    share = min(1.0, float(az.ess(terms, method="mean")) / terms.size)
+    return Average(plain.log_value, plain.se / np.sqrt(share), plain.ess * share)
+
+
+def bridge_average(at_posterior: np.ndarray, at_proposal: np.ndarray) -> Average:
+    """Meng and Wong's optimal bridge, from log(unnormalised posterior / proposal density).
+
+    ``at_posterior`` is that ratio along chains, (chain, draw); ``at_proposal`` is the same at
+    independent draws from the proposal. ``ess`` is the smaller of the two sides'.
+    """
+    estimate = float(np.median(at_posterior))
+    if not np.isfinite(estimate) or not np.isfinite(at_proposal).any():
+        return Average(float(log_mean_exp(at_proposal)), np.inf, 0.0)
+    effective = float(at_posterior.size)
+    for _ in range(2):
+        log_odds = np.log(effective / at_proposal.size)
+        for _ in range(200):
+            proposal_terms = -np.logaddexp(log_odds, estimate - at_proposal)
+            posterior_terms = -np.logaddexp(log_odds + at_posterior - estimate, 0.0)
+            change = float(log_mean_exp(proposal_terms) - log_mean_exp(posterior_terms))
+            estimate += change
+            if abs(change) < 1e-6:
+                break
+        posterior = chain_average(posterior_terms)
+        independent = independent_average(posterior_terms)
+        effective = max(1.0, at_posterior.size * posterior.ess / max(independent.ess, 1e-9))
+    proposal = independent_average(proposal_terms)
+    se = float(np.hypot(posterior.se, proposal.se))
+    return Average(estimate, se, min(posterior.ess, proposal.ess))

@@ -1,0 +1,79 @@
+"""Matrix permanents by dynamic programming over subsets: K 2**K steps, and no cancellation."""
+
+import math
+
+import numpy as np
+
+from pymc_mixml._numerics.elementary import exp
+from pymc_mixml._numerics.jit import kernel
+
+MAX_ORDER = 20
+
+
+@kernel
+def subset_sums(entries: np.ndarray, table: np.ndarray) -> None:
+    """Fill ``table[S, m]`` with the permanent of the first |S| rows and the columns S of matrix m.
+
+    ``entries`` is (K, K, M) and ``table`` is (2**K, M): the matrices run along the last axis so
+    that the inner loop vectorises.
+    """
+    order, _, count = entries.shape
+    for m in range(count):
+        table[0, m] = 1.0
+    for subset in range(1, 1 << order):
+        row = -1
+        for column in range(order):
+            row += (subset >> column) & 1
+        target = table[subset]
+        for m in range(count):
+            target[m] = 0.0
+        for column in range(order):
+            if (subset >> column) & 1:
+                source, factor = table[subset ^ (1 << column)], entries[row, column]
+                for m in range(count):
+                    target[m] += source[m] * factor[m]
+
+
+@kernel
+def log_permanents(log_entries: np.ndarray, table: np.ndarray, out: np.ndarray) -> None:
+    """Log permanents of exp(log_entries), (K, K, M), into ``out``, (M,); overwrites its input.
+
+    Rows are scaled by their largest entries, so a permanent more than 700 nats below the product
+    of those comes back as -inf. ``table`` is (2**K, M) scratch.
+    """
+    order, _, count = log_entries.shape
+    top = table[0]
+    for m in range(count):
+        out[m] = 0.0
+    for row in range(order):
+        for m in range(count):
+            top[m] = -1e300
+        for column in range(order):
+            values = log_entries[row, column]
+            for m in range(count):
+                top[m] = values[m] if values[m] > top[m] else top[m]
+        for column in range(order):
+            values = log_entries[row, column]
+            for m in range(count):
+                values[m] = exp(values[m] - top[m])
+        for m in range(count):
+            out[m] += top[m]
+    subset_sums(log_entries, table)
+    for m in range(count):
+        out[m] += math.log(table[(1 << order) - 1, m])
+
+
+def log_permanent(log_matrices: np.ndarray) -> np.ndarray:
+    """Log permanents of exp(log_matrices), (..., K, K) -> (...)."""
+    order = log_matrices.shape[-1]
+    flat = np.asarray(log_matrices, dtype=float).reshape(-1, order, order)
+    flat = flat - flat.max(axis=2, keepdims=True).clip(-1e300)
+    column_tops = flat.max(axis=1, keepdims=True).clip(-1e300)
+    out = np.empty(len(flat))
+    width = max(1, min(256, 2**18 >> order))
+    for start in range(0, len(flat), width):
+        part = slice(start, start + width)
+        entries = (flat[part] - column_tops[part]).transpose(1, 2, 0).copy()
+        log_permanents(entries, np.empty((1 << order, entries.shape[2])), out[part])
+    out += column_tops.sum(axis=(1, 2))
+    return out.reshape(log_matrices.shape[:-2]) + log_matrices.max(axis=-1).sum(axis=-1)

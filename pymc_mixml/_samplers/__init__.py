@@ -1,0 +1,1 @@
+"""Markov chains on arrays, and the PyMC step methods around them."""
