@@ -1,0 +1,1 @@
+"""Predictive recursion, and the search for a mixture's support that is built on it."""

@@ -1,0 +1,182 @@
+"""The support of a finite mixture, by stochastic approximation and simulated annealing."""
+
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from pymc_mixml._compat import Result
+from pymc_mixml._data import check_positive_integer
+from pymc_mixml._runtime import RandomSeed, progress, resolve_cores, resolve_seed
+from pymc_mixml._sasa.anneal import Schedule
+from pymc_mixml._sasa.grids import count_modes
+from pymc_mixml._sasa.objective import Prior
+from pymc_mixml._sasa.problem import Problem, check_number, reach_warning, read_problem
+from pymc_mixml._sasa.result import density_points, finish, fitted_density
+from pymc_mixml._sasa.search import Outcome, Settings, search
+
+
+def sasa(
+    y_or_idata: Any,
+    *,
+    kernel: Any = "normal",
+    grid: Any = None,
+    scale: Any = None,
+    common_scale: bool = False,
+    trials: Any = None,
+    nu: float = 4.0,
+    expected_components: float | str | None = 5,
+    runs: int = 4,
+    iterations: int = 2000,
+    temperature: float = 1.0,
+    sparsity: float = 1.0,
+    polish: bool = True,
+    anneal_size: int = 2000,
+    gamma: float = 0.67,
+    permutations: Any = 25,
+    x: Any = None,
+    var_name: str | None = None,
+    cores: int | None = None,
+    random_seed: RandomSeed = None,
+    progressbar: bool = True,
+) -> Result:
+    """Estimate how many components a mixture has, and where, without MCMC.
+
+    Searches the subsets of a grid for the one with the highest penalised marginal likelihood, as
+    predictive recursion approximates it. The score is conditional on the support: it is not an
+    evidence.
+
+    Parameters
+    ----------
+    y_or_idata : array_like of shape (n,), or a result with ``observed_data``
+    kernel : str or callable
+        ``"normal"``, ``"student_t"``, ``"poisson"`` or ``"binomial"``. Or, with a grid: a log
+        density ``f(y, u)`` that broadcasts, a function from ``u`` to a PyMC or SciPy
+        distribution, or a PyMC distribution class. With ``scale``, each takes it after ``u``.
+    grid : array_like of shape (S,), optional
+        Candidate locations, rates or probabilities, in any order. The default follows the data,
+        and is refined as far as the data can tell its points apart.
+    scale : float or array_like, optional
+        One known scale, or the candidates from which each component takes its own. By default the
+        candidates come from the data.
+    common_scale : bool
+        Give all components one scale, profiled over the candidates.
+    trials : int or array_like of shape (n,), optional
+        For the binomial kernel.
+    nu : float
+        Degrees of freedom of the Student-t kernel.
+    expected_components : float, "modes" or None
+        Sets the penalty: a priori each location is in with probability rho = this / S, at most a
+        half. ``"modes"`` counts the modes of a density estimate. None turns the penalty off.
+    runs, iterations : int
+        Independent annealing runs, and the steps in each.
+    temperature : float
+        At step t the temperature is ``temperature / log(1 + t)``.
+    sparsity : float
+        The exponent r by which proposals favour the points already in the support.
+    polish : bool
+        Take each run's best support to a local maximum by moving, merging and splitting points.
+    anneal_size : int
+        Annealing sees a random subsample of at most this size. Polishing and scores use all data.
+    gamma : float
+        Observation i has weight ``(i + 1) ** -gamma``; above 0.5 and at most 1.
+    permutations : int, or array_like of shape (P, n)
+        How many random orders of the data to average over, or the orders themselves.
+    x : array_like, optional
+        Where to evaluate the fitted density. By default, across the data.
+    var_name : str, optional
+        The variable to take from ``observed_data``, if there are several.
+    cores : int, optional
+        Threads for the annealing runs. The result does not depend on it.
+    random_seed : int or Generator, optional
+    progressbar : bool
+
+    Returns
+    -------
+    InferenceData or DataTree
+        The input's groups, ``observed_data``, and ``sasa`` with ``support``, ``weight`` and any
+        ``scale`` (component,); the scalars ``size``, ``score``, ``log_likelihood`` (the score
+        without its penalty) and ``agreement`` (the share of runs that end at that size);
+        ``run_score`` and ``run_size`` (run,); ``trace_score`` and ``trace_size`` (run, iteration);
+        ``score_by_size`` (support_size,); and ``density`` (x,).
+
+    Examples
+    --------
+    >>> result = mx.sasa(mx.datasets.galaxy(), random_seed=1)
+    >>> result["sasa"]["support"], result["sasa"]["weight"]
+    >>> mx.plot_support(result)
+    """
+    seed = resolve_seed(random_seed)
+    rng = np.random.default_rng(seed)
+    schedule = Schedule(
+        check_positive_integer(iterations, "iterations"),
+        check_number(temperature, "temperature", 0),
+        check_number(sparsity, "sparsity", 0, 20),
+    )
+    problem = read_problem(
+        y_or_idata, var_name=var_name, kernel=kernel, grid=grid, scale=scale, trials=trials, nu=nu,
+        gamma=gamma, permutations=permutations, even_grid=False, rng=rng,
+    )  # fmt: skip
+    settings = Settings(
+        _read_prior(problem, expected_components, common_scale),
+        schedule,
+        check_positive_integer(runs, "runs"),
+        check_positive_integer(anneal_size, "anneal_size"),
+        bool(polish),
+        (grid is None, scale is None),
+        resolve_cores(cores),
+    )
+    x, note = density_points(problem, x), reach_warning(problem)
+    with progress("SASA", settings.runs + 1, progressbar) as tick:
+        outcome = search(problem, settings, rng, tick)
+    return finish(problem, "sasa", _describe(problem, outcome, x), seed, [note])
+
+
+def _read_prior(problem: Problem, expected: float | str | None, common_scale: bool) -> Prior:
+    if common_scale and not problem.kernel.has_scale:
+        raise ValueError(f"The {problem.kernel.name} kernel has no scale. Leave common_scale out.")
+    if isinstance(expected, str) and expected == "modes":
+        expected = count_modes(problem.data)
+    if expected is not None:
+        expected = check_number(expected, "expected_components, unless 'modes' or None,", 0)
+    return Prior(expected, bool(common_scale))
+
+
+def _describe(problem: Problem, outcome: Outcome, x: np.ndarray) -> xr.Dataset:
+    objective, sizes = outcome.objective, sorted(outcome.by_size)
+
+    def scores(supports: Any) -> np.ndarray:
+        return np.array([objective.score(support) for support in supports]) + objective.offset
+
+    best = max(outcome.by_size.values(), key=objective.score)
+    (locations, scales), weights = objective.points(best), objective.weights(best)
+    score = scores([best])[0]
+    run_sizes = np.array([len(end) for end in outcome.ends])
+    steps = ("run", "iteration")
+    variables = {
+        "support": ("component", locations),
+        "weight": ("component", weights),
+        "size": len(best),
+        "score": score,
+        "log_likelihood": score - objective.empty_log_prior - len(best) * objective.log_odds,
+        "agreement": np.mean(run_sizes == len(best)),
+        "run_score": ("run", scores(outcome.ends)),
+        "run_size": ("run", run_sizes),
+        "trace_score": (
+            steps,
+            np.stack([r.scores for r in outcome.runs]) + outcome.annealed.offset,
+        ),
+        "trace_size": (steps, np.stack([r.sizes for r in outcome.runs])),
+        "score_by_size": ("support_size", scores(outcome.by_size[size] for size in sizes)),
+        "density": fitted_density(problem, x, locations, scales, weights),
+    }
+    attrs: dict[str, Any] = {
+        "annealed_observations": outcome.annealed.data.n,
+        "grid_size": objective.lattice.shape[0],
+    }
+    if problem.kernel.has_scale:
+        variables["scale"] = "component", scales
+        attrs["common_scale"] = int(objective.prior.common_scale)
+    if (rho := objective.prior.rho(objective.lattice)) is not None:
+        attrs |= {"rho": rho, "expected_components": objective.prior.expected_components}
+    return xr.Dataset(variables, {"support_size": sizes}, attrs)
