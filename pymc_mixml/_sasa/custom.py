@@ -23,7 +23,7 @@ def custom_kernel(given: Any, y: np.ndarray, example: list[float]) -> Kernel:
     parameters = [np.full((1, 1), value) for value in example]
     counts = bool((y == np.round(y)).all())
     builder = getattr(given, "dist", given)
-    if builder is given and _is_log_density(given, n_parameters):
+    if builder is given and not _is_distribution(given) and _is_log_density(given, n_parameters):
         with np.errstate(all="ignore"):
             symbolic = _is_symbolic(given(y[:2], *parameters))
         function = _compile(given, n_parameters) if symbolic else given
@@ -51,7 +51,7 @@ def _is_log_density(function: Callable[..., Any], n_parameters: int) -> bool:
         except TypeError:
             continue
         last = signature.parameters[list(bound.arguments)[-1]]
-        # An optional last argument may be a constant, as in `lambda u, sd=1: pm.Normal.dist(u, sd)`.
+        # An optional argument may be a constant: `lambda u, sd=1: pm.Normal.dist(u, sd)`.
         if takes_y and last.default is not last.empty:
             return not _returns_distribution(function, n_parameters)
         return takes_y
@@ -95,9 +95,24 @@ def _from_distribution(builder: Any, parameters: list[np.ndarray]) -> tuple[Any,
 
 
 def _compile(log_density: Callable[..., Any], n_parameters: int) -> Callable[..., np.ndarray]:
-    import pymc as pm
+    import pytensor
     import pytensor.tensor as pt
+    from pymc.logprob.utils import ParameterValueError
 
     inputs = [pt.dvector("y"), *(pt.dcol() for _ in range(n_parameters))]
-    with pm.Model(model=None):
-        return pm.compile(inputs, log_density(*inputs), on_unused_input="ignore")
+    # Run by NumPy, since a C compiler would take longer than the whole fit. Not by pm.compile, with
+    # which one invalid grid point turns every density to zero.
+    compiled = pytensor.function(
+        inputs, log_density(*inputs), mode="FAST_COMPILE", on_unused_input="ignore"
+    )
+
+    def checked(*arguments: np.ndarray) -> np.ndarray:
+        try:
+            return compiled(*arguments)
+        except ParameterValueError as error:
+            raise ValueError(
+                f"The kernel needs {str(error).splitlines()[0]}, which fails at some point of "
+                "grid or scale. Keep them inside the parameters' range."
+            ) from None
+
+    return checked

@@ -10,7 +10,9 @@ from pymc_mixml._data import as_vector
 from pymc_mixml._sasa.kernels import Kernel
 from pymc_mixml._sasa.observations import Observations
 
-GRID_POINTS = 101
+_POINTS = 101
+# The penalty grows with the grid, so a search over one parameter starts coarse and refines.
+_POINTS_WITHOUT_SCALE = 41
 _OUTLIER_POINTS = 20
 _SCALE_RATIO = 1.25
 _MOST_SCALES = 30
@@ -87,9 +89,11 @@ def default_locations(data: Observations, kernel: Kernel, even: bool) -> np.ndar
     """``even`` asks for equal steps, which are granted unless outliers would make them coarse."""
     low, high = data.centres[[0, -1]]
     if even and high - low <= 10 * spread_of(data):
-        points = np.linspace(low, high, GRID_POINTS)
+        points = np.linspace(low, high, _POINTS)
     else:
-        points = following_points(data, GRID_POINTS)
+        points = following_points(
+            data, _POINTS if even or kernel.has_scale else _POINTS_WITHOUT_SCALE
+        )
     # A rate or a probability on its bound would be no use as a start value.
     exposure = data.n if data.trials is None else max(data.counts @ data.trials, 1)
     margin = 0.1 / exposure
@@ -97,16 +101,15 @@ def default_locations(data: Observations, kernel: Kernel, even: bool) -> np.ndar
 
 
 def default_scales(data: Observations) -> np.ndarray:
-    """Geometric steps from below the tightest cluster's width to above the standard deviation."""
+    """Geometric steps from below the tightest cluster's width to half the range."""
     if len(data.values) == 1:
         raise ValueError("All observations are equal, so they suggest no scale. Pass scale=...")
     ordered = np.repeat(data.values, data.counts.astype(int))
-    window = min(max(data.n // 20, 8), data.n - 1)
+    window = min(max(int(data.n**0.5), 8), data.n - 1)
     tightest = (ordered[window:] - ordered[:-window]).min()
     # Narrower than the rounding of the data, components would sit on single tied values.
     resolution = np.median(np.diff(data.values))
-    width = np.ptp(data.values)
-    high = 1.5 * width * np.std(ordered / width)
+    high = np.ptp(data.values) / 2
     low = min(max(tightest / 2, resolution * 0.75), high / 4)
     size = int(np.log(high / low) / np.log(_SCALE_RATIO)) + 2
     return np.geomspace(low, high, min(size, _MOST_SCALES))

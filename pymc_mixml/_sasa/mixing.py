@@ -32,7 +32,7 @@ def predictive_recursion(
     nu: float = 4.0,
     continuous: bool = False,
     initial: Any = None,
-    gamma: float = 0.67,
+    gamma: float = 0.8,
     permutations: Any = 25,
     x: Any = None,
     var_name: str | None = None,
@@ -77,7 +77,7 @@ def predictive_recursion(
     locations, x, note = (
         problem.lattice.locations,
         density_points(problem, x),
-        reach_warning(problem),
+        reach_warning(problem, problem.lattice),
     )
     measure = _trapezoid_weights(locations) if continuous else np.ones(len(locations))
     start = measure * _read_initial(initial, grid)

@@ -17,7 +17,7 @@ Support = tuple[tuple[int, int], ...]
 
 @dataclass(frozen=True)
 class Prior:
-    """Each location is in with probability rho, and then has any scale with equal probability."""
+    """Each location is in the support with probability rho. Scales are maximised over, freely."""
 
     expected_components: float | None
     common_scale: bool
@@ -33,8 +33,7 @@ class Prior:
         rho = self.rho(lattice)
         if rho is None:
             return 0.0, 0.0
-        choices = 1 if self.common_scale else lattice.shape[1]
-        return lattice.shape[0] * np.log1p(-rho), np.log(rho / (1 - rho) / choices)
+        return lattice.shape[0] * np.log1p(-rho), np.log(rho / (1 - rho))
 
 
 class Objective:

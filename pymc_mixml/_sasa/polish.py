@@ -11,9 +11,12 @@ from scipy.special import logsumexp
 
 from pymc_mixml._sasa.grids import Lattice
 from pymc_mixml._sasa.objective import Objective, Support
+from pymc_mixml._sasa.ridge import likeliest_nearby
 
 # Gains below this are rounding.
 _TOLERANCE = 1e-9
+# With more observations than this, ridges may be too narrow for steps in one coordinate.
+_RIDGES_ABOVE = 1000
 
 
 def as_support(points: Iterable[tuple[int, int]]) -> Support:
@@ -38,6 +41,8 @@ class Polisher:
         self.objective = objective
         self.candidates = coarse.cells()
         self.candidate_table = objective.kernel.table(objective.summary, *self.candidates)
+        has_ridges = objective.kernel.centred and objective.data.n > _RIDGES_ABOVE
+        self.bins = objective.data.binned(1024, 0) if has_ridges else None
 
     def polish(self, support: Support) -> Support:
         """Settle the points; then try the best support one smaller and one larger, settled too."""
@@ -54,8 +59,10 @@ class Polisher:
                 return support
 
     def settle(self, support: Support) -> Support:
-        """Move one coordinate at a time, in doubling strides, until none gains."""
+        """Follow any ridge, then move single coordinates, in doubling strides, until none gains."""
         score, before = self.objective.score, None
+        if self.bins is not None and score(support) > -np.inf:
+            support = max(support, likeliest_nearby(self.objective, self.bins, support), key=score)
         while support != before:
             before = support
             for j in range(len(support)):
@@ -91,7 +98,7 @@ class Polisher:
         fitted = np.maximum(logsumexp(parts, axis=0), -1e300)
         rivals = [(*support, point) for point in self._missing(support, fitted)]
         if objective.kernel.centred:
-            for j, members in enumerate(np.exp(parts - fitted) * bins.counts):
+            for j, members in enumerate(np.exp(parts - fitted) * bins.counts + 1e-300):
                 spread = np.sqrt(members @ (bins.centres - locations[j]) ** 2 / members.sum())
                 for offset in (0.4, 0.75):
                     scale = scales[j] * math.sqrt(1 - offset**2)

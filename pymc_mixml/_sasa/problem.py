@@ -141,9 +141,9 @@ def best_log_density(data: Observations, kernel: Kernel, lattice: Lattice) -> np
     return best
 
 
-def reach_warning(problem: Problem) -> str:
+def reach_warning(problem: Problem, lattice: Lattice) -> str:
     """Says which observations no grid point comes near; empty if there are none."""
-    data, kernel, lattice = problem.data, problem.kernel, problem.lattice
+    data, kernel = problem.data, problem.kernel
     best = best_log_density(data, kernel, lattice)
     if not kernel.centred:
         return ""

@@ -137,7 +137,7 @@ def _too_coarse(
 ) -> list[bool]:
     """Whether each axis is so coarse that two points might stand in for one between them."""
     # A lone outlier's neighbours on the grid are far away however often it is halved.
-    populous = np.flatnonzero(objective.weights(support) * objective.data.n >= 10)
+    populous = np.flatnonzero(objective.weights(support) * objective.data.n >= 10).tolist()
     verdicts = []
     for axis in (0, 1):
         room = objective.lattice.shape[axis] < original.shape[axis] * 2 ** (_MOST_HALVINGS - 1)

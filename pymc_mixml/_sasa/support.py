@@ -32,7 +32,7 @@ def sasa(
     sparsity: float = 1.0,
     polish: bool = True,
     anneal_size: int = 2000,
-    gamma: float = 0.67,
+    gamma: float = 0.8,
     permutations: Any = 25,
     x: Any = None,
     var_name: str | None = None,
@@ -126,10 +126,14 @@ def sasa(
         (grid is None, scale is None),
         resolve_cores(cores),
     )
-    x, note = density_points(problem, x), reach_warning(problem)
+    x = density_points(problem, x)
     with progress("SASA", settings.runs + 1, progressbar) as tick:
         outcome = search(problem, settings, rng, tick)
-    return finish(problem, "sasa", _describe(problem, outcome, x), seed, [note])
+    group = _describe(problem, outcome, x)
+    notes = [reach_warning(problem, outcome.objective.lattice)]
+    if scale is None and "scale" in group:
+        notes.append(_narrowness_warning(problem, group))
+    return finish(problem, "sasa", group, seed, notes)
 
 
 def _read_prior(problem: Problem, expected: float | str | None, common_scale: bool) -> Prior:
@@ -140,6 +144,18 @@ def _read_prior(problem: Problem, expected: float | str | None, common_scale: bo
     if expected is not None:
         expected = check_number(expected, "expected_components, unless 'modes' or None,", 0)
     return Prior(expected, bool(common_scale))
+
+
+def _narrowness_warning(problem: Problem, group: xr.Dataset) -> str:
+    """Says if a component of ten or more observations is held up by the smallest default scale."""
+    smallest = problem.lattice.scales[0]
+    held = (group["scale"].values == smallest) & (group["weight"].values * problem.data.n >= 10)
+    if not held.any():
+        return ""
+    return (
+        f"The component at {group['support'].values[held][0]:g} has the smallest candidate scale, "
+        f"{smallest:.3g}. If the data are not tied or rounded there, pass smaller ones as scale."
+    )
 
 
 def _describe(problem: Problem, outcome: Outcome, x: np.ndarray) -> xr.Dataset:
