@@ -5,3 +5,4 @@ from . import families as families
 from ._model.build import mixture_model as mixture_model
 from ._plots.support import plot_support as plot_support
 from ._sasa.start import initvals as initvals
+from ._samplers.tempered import TemperedMetropolis as TemperedMetropolis

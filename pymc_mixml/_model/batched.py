@@ -4,6 +4,7 @@ The batch runs along the last axis, so every NumPy loop is long and contiguous w
 shapes are. That needs no compiler, works from several threads and can be pickled.
 """
 
+import functools
 from collections import Counter
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
@@ -15,7 +16,7 @@ import numpy as np
 CALL_SECONDS = 1.5e-6
 ELEMENT_SECONDS = 4e-10
 # Elements of the largest intermediate array that still leave the work in cache.
-_CACHE_ELEMENTS = 60_000
+_CACHE_ELEMENTS = 90_000
 
 
 @dataclass(eq=False)
@@ -173,6 +174,7 @@ class Program:
 
     def __call__(self, *arrays: np.ndarray) -> list[np.ndarray]:
         count = arrays[0].shape[-1]
+        _keep_freed_memory()
         with np.errstate(all="ignore"):
             if count <= self._width:
                 return self._run(arrays, count)
@@ -194,6 +196,15 @@ class Program:
                 slots[index] = None
         results = [slots[index] for index in self._outputs]
         return [r if r.shape[-1] == count else np.repeat(r, count, axis=-1) for r in results]
+
+
+@functools.cache
+def _keep_freed_memory() -> None:
+    """Once it has freed a block this large, glibc stops returning smaller ones to the system.
+
+    Otherwise each scratch array of a large model is paged in afresh, which doubles the time.
+    """
+    np.empty(3_900_000)
 
 
 def choose(condition: np.ndarray, usual: np.ndarray, otherwise: np.ndarray) -> np.ndarray:

@@ -71,7 +71,8 @@ def _move(node: Any, arguments: list[Value]) -> Value:
     ):
         raise NotImplementedError
     result = _gather(node, arguments, carriers)
-    if carriers == [0] and (log := arguments[0].log) and "Diag" not in type(core_op(node)).__name__:
+    adds_nothing = carriers == [0] and "Diag" not in type(core_op(node)).__name__
+    if adds_nothing and result is not arguments[0] and (log := arguments[0].log):
         result.log = lambda: _gather(node, [log(), *arguments[1:]], carriers)
     return result
 
@@ -87,6 +88,12 @@ def _gather(node: Any, arguments: list[Value], carriers: list[int]) -> Value:
     origin = np.asarray(perform(node, inputs)[0]).astype(np.intp) - 1
     index = squeeze_repeats(origin)
     sources = [arguments[i] for i in carriers]
+    if (
+        len(sources) == 1
+        and origin.shape == sources[0].shape == index.shape
+        and np.array_equal(index.ravel(), np.arange(count))
+    ):
+        return sources[0]
     if (index < 0).any():
         sources.append(constant(np.zeros(1)))
 

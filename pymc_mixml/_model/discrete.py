@@ -19,6 +19,10 @@ class NotSummableError(ValueError):
             f"The discrete variable '{name}' cannot be summed out: {reason}. Marginalise it in "
             "the model, for example with pm.Mixture, or replace it by a continuous variable."
         )
+        self.name, self.reason = name, reason
+
+    def __reduce__(self) -> tuple:
+        return type(self), (self.name, self.reason)
 
 
 def levels_of(rv: Any, trace: Callable[[list[Any]], list[Value]]) -> np.ndarray:

@@ -47,7 +47,7 @@ def fit_reference(density: Density, sampler: ForwardSampler, rng: np.random.Gene
     variables = [space.variables[position] for position in sampler.unsampled]
     walked = [rv for rv in variables if not is_part_of_a_row(rv)]
     points = space.point.sample[:, rng.integers(2, size=_CHAINS)]
-    if len(moving := _rows(density, walked)):
+    if len(moving := space.indices(walked)):
         prior = space.program([add([density.priors[rv] for rv in walked])])
         members = np.arange(_CHAINS)
         for step in range(_STEPS):
@@ -70,16 +70,9 @@ def fit_reference(density: Density, sampler: ForwardSampler, rng: np.random.Gene
             table[~mask] = data
             by_column = np.nanquantile(table, [0.05, 0.5, 0.95], axis=0)
             quantiles[:, space.rows[rv]] = np.nan_to_num(by_column[:, np.nonzero(mask)[1]])
-    rows = _rows(density, variables)
+    rows = space.indices(variables)
     low, centre, high = quantiles[:, rows, None]
     floor = np.where(high > low, 0.2 * (high - low), 1.0)
     return Reference(
         rows, centre, np.maximum(centre - low, floor) / 1.4, np.maximum(high - centre, floor) / 1.4
-    )
-
-
-def _rows(density: Density, variables: list) -> np.ndarray:
-    everything = np.arange(density.space.size)
-    return np.concatenate(
-        [everything[:0], *(everything[density.space.rows[rv]] for rv in variables)]
     )

@@ -64,7 +64,8 @@ class Space:
             self.rows[rv] = slice(self.size, self.size + np.size(image))
             self.size += np.size(image)
             centres.append(np.where(np.isfinite(image), image, 0.0).ravel())
-            jitters.append(0.3 + 0.01 * np.abs(centres[-1]) * (transforms[rv] is None))
+            jitter = 0.3 + 0.01 * np.abs(centres[-1]) * (transforms[rv] is None)
+            jitters.append(jitter * rv.dtype.startswith("float"))
         self.centre = np.concatenate(centres)
         noise = np.random.default_rng(0).uniform(-1, 1, (self.size, 2))
         self.point = placeholder(self.centre[:, None] + np.concatenate(jitters)[:, None] * noise)
@@ -87,6 +88,11 @@ class Space:
         if self.transforms[rv] is not None:
             (jacobian,) = self.tracer.trace([self._graph(rv, "log_jac_det", image)], given)
             self.jacobians[rv] = total(jacobian)
+
+    def indices(self, variables: Sequence[Any]) -> np.ndarray:
+        """The rows of some variables."""
+        every = np.arange(self.size)
+        return np.concatenate([every[:0], *(every[self.rows[rv]] for rv in variables)])
 
     def program(self, outputs: Sequence[Value]) -> Program:
         return Program([self.point], outputs)

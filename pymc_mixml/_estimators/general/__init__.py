@@ -9,7 +9,7 @@ import xarray as xr
 
 from pymc_mixml._data import check_positive_integer
 from pymc_mixml._estimators.base import Estimate, Settings
-from pymc_mixml._estimators.general.auto import compared, explore_and_bridge
+from pymc_mixml._estimators.general.auto import CHECK_SE, compared, explore_and_bridge
 from pymc_mixml._estimators.general.bridge import bridge
 from pymc_mixml._estimators.general.draws import GivenDraws, read_draws
 from pymc_mixml._estimators.general.effort import Effort, running, with_precision_verdict
@@ -112,7 +112,9 @@ def _explicit(effort: Effort, given: GivenDraws | None, method: str, cross_check
     target_se, share = _own_target(effort), _OWN_SHARE if cross_check else 1.0
     check_se, chains = max(2 * target_se, 0.04), given.chains if given else []
     tempering = (
-        Tempering(effort) if method == "tempering" or (method != "prior" and not given) else None
+        Tempering(effort, chains)
+        if method == "tempering" or (method != "prior" and not given)
+        else None
     )
     if method == "prior":
         result = prior_average(effort, target_se, share)
@@ -120,7 +122,7 @@ def _explicit(effort: Effort, given: GivenDraws | None, method: str, cross_check
         result = tempering.refine(target_se, share)
     else:
         if tempering:
-            tempering.refine(max(check_se, 0.05) if cross_check else np.inf, share / 2)
+            tempering.refine(max(check_se, CHECK_SE) if cross_check else np.inf, share / 2)
         ratios = Ratios(effort, tempering.populations() if tempering else chains)
         result = _FROM_DRAWS[method](ratios, target_se, share).doubted(
             *given.flaws if given else ()

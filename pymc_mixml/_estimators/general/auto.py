@@ -12,6 +12,9 @@ from pymc_mixml._estimators.general.proposal import MAX_LABELS
 from pymc_mixml._estimators.general.ratios import Ratios
 from pymc_mixml._estimators.general.tempering import Tempering
 
+# A missed mode shows in where the runs end more than in their value, which can thus be rough.
+CHECK_SE = 0.08
+
 
 def disagree(first: Estimate, second: Estimate) -> bool:
     gap = abs(first.log_evidence - second.log_evidence)
@@ -44,21 +47,23 @@ def explore_and_bridge(
     def part(fraction: float) -> float:
         return begun + fraction * max(share - begun, 0.0)
 
-    tempering = Tempering(effort)
+    tempering = Tempering(effort, given)
     if effort.target.labels.k > MAX_LABELS:
         alone = tempering.refine(target_se, share).noted(
             f"With more than {MAX_LABELS} components there is no bridge; the value rests on "
             "independent tempering runs."
         )
         return alone, Population.joined(tempering.populations())
-    tempered = tempering.refine(max(2.5 * target_se, 0.05), part(0.55))
+    tempered = tempering.refine(max(target_se, CHECK_SE), part(0.6))
     ratios = Ratios(effort, [*tempering.populations(), *given])
     bridged = bridge(ratios, target_se, share)
-    if disagree(bridged, tempered) and effort.left(part(0.6)) > 0:
-        # Chance, or a mode that few runs reach: more runs tell which, and the bridge sees them all.
-        tempered = tempering.refine(tempered.se / 2, part(0.8))
-        ratios = Ratios(effort, [*tempering.populations(), ratios.state])
-        bridged = bridge(ratios, target_se, share)
+    if disagree(bridged, tempered) and tempering.can_descend(part(0.85)):
+        # The climbs may lack a mode that the bridge's chains found: teach it to them and try again.
+        tempering.descend([ratios.state])
+        tempered = tempering.refine(tempered.se, part(0.85))
+        if disagree(bridged, tempered):
+            ratios = Ratios(effort, [*tempering.populations(), ratios.state])
+            bridged = bridge(ratios, target_se, share)
     if bridged.problems or bridged.se > target_se:
         tempered = tempering.refine(target_se, share)
     best, other = bridged, tempered

@@ -40,7 +40,7 @@ def fit_proposal(
     for _ in range(1 if previous else max(1, (terms - 1).bit_length())):
         router, term, aligned = _iterate(router, points, rng, 1, target.exchangeable)
         router = _grow(router, term, aligned, rng, terms, neglected)
-        router, term, aligned = _iterate(router, points, rng, 4, target.exchangeable)
+        router, term, aligned = _iterate(router, points, rng, 3, target.exchangeable)
     means, factors = zip(
         *(_moments(aligned[:, term == index]) for index in range(len(router.log_weights))),
         strict=True,
@@ -48,8 +48,13 @@ def fit_proposal(
     return Proposal(router, np.array(means), np.array(factors), np.tril(np.linalg.inv(factors)))
 
 
+def worst_covered(log_ratios: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+    """Positions of the points with the largest target / proposal, in random order."""
+    return rng.permutation(np.argsort(-log_ratios)[: 1 + len(log_ratios) // 30])
+
+
 def fitting_seconds(proposal: Proposal, count: int, refined: bool) -> float:
-    return proposal.seconds(count) * (5 if refined else 12)
+    return proposal.seconds(count) * (4 if refined else 10)
 
 
 def _variance(values: np.ndarray) -> np.ndarray:

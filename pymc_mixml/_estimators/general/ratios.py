@@ -8,13 +8,18 @@ import numpy as np
 from pymc_mixml._estimators.averages import Average
 from pymc_mixml._estimators.base import Estimate
 from pymc_mixml._estimators.general.effort import JOB_SECONDS, Effort, running
-from pymc_mixml._estimators.general.fitting import fit_proposal, fitting_seconds, term_limit
+from pymc_mixml._estimators.general.fitting import (
+    fit_proposal,
+    fitting_seconds,
+    term_limit,
+    worst_covered,
+)
 from pymc_mixml._estimators.general.moves import Population, sweep, sweep_seconds
 from pymc_mixml._estimators.general.proposal import Proposal
 from pymc_mixml._model.target import Target
 
 _JOBS = 4
-_REFITS = 4
+_REFITS = 3
 _MAX_TERMS = 32
 _MAX_SWEEPS = 2000
 
@@ -87,8 +92,7 @@ class Ratios:
             if refit < _REFITS:
                 visited, ratios, _ = self._run(2 * effort.sweeps, measure=False)
                 sample, previous = Population.joined(visited), self.proposal
-                worst = np.argsort(-ratios[-1])[: len(self.groups) // 50]
-                neglected = self.state.points[:, rng.permutation(worst)]
+                neglected = self.state.points[:, worst_covered(ratios[-1], rng)]
 
     def _run(self, sweeps: int, measure: bool) -> tuple[list[Population], np.ndarray, np.ndarray]:
         effort, width = self.effort, self.effort.width

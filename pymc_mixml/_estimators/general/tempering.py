@@ -4,6 +4,7 @@ A pilot run chooses the temperatures and fits a proposal at each. The runs that 
 fixed, so each is an independent, unbiased estimate of the evidence, and their spread is its error.
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
@@ -13,13 +14,18 @@ from scipy.optimize import brentq
 from pymc_mixml._estimators.averages import independent_average, log_mean_exp
 from pymc_mixml._estimators.base import Estimate
 from pymc_mixml._estimators.general.effort import JOB_SECONDS, Effort, running
-from pymc_mixml._estimators.general.fitting import fit_proposal, fitting_seconds, term_limit
+from pymc_mixml._estimators.general.fitting import (
+    fit_proposal,
+    fitting_seconds,
+    term_limit,
+    worst_covered,
+)
 from pymc_mixml._estimators.general.moves import SWEEP, Population, resample, sweep, sweep_seconds
 from pymc_mixml._estimators.general.proposal import Proposal
 from pymc_mixml._model.target import Target
 
 # Share of the points that stays effective from one temperature to the next.
-_OVERLAP = 0.5
+_OVERLAP = 0.7
 _MAX_RUNGS = 300
 _FIRST_RUNS = 6
 
@@ -53,16 +59,28 @@ class Run:
         step = independent_average(log_mean_exp(log_weights.reshape(-1, self.chains), axis=0))
         if not np.isfinite(step.log_value):
             return replace(self, pool=pool, power=rung.power, log_evidence=-np.inf)
-        visited = [pool.take(resample(log_weights, self.chains, self.rng))]
-        for _ in range(self.sweeps):
-            visited += sweep(target, rung.proposal, visited[-1], rung.power, self.rng)[0]
+        state = pool.take(resample(log_weights, self.chains, self.rng))
         return replace(
             self,
-            pool=Population.joined(visited[1:]),
+            pool=_walk(target, rung, state, self.sweeps, self.rng)[0],
             power=rung.power,
             log_evidence=self.log_evidence + step.log_value,
             variance=self.variance + step.se**2,
         )
+
+
+def _walk(
+    target: Target, rung: Rung, state: Population, sweeps: int, rng: np.random.Generator
+) -> tuple[Population, Population]:
+    """Every state that the chains visit, and their last ones."""
+    visited = [state]
+    for _ in range(sweeps):
+        visited += sweep(target, rung.proposal, visited[-1], rung.power, rng)[0]
+    return Population.joined(visited[1:]), visited[-1]
+
+
+def _some(population: Population, count: int, rng: np.random.Generator) -> Population:
+    return population.take(np.resize(rng.permutation(len(population.rest)), count))
 
 
 def _climb(job: tuple[Target, list[Rung], Run]) -> Run:
@@ -75,11 +93,16 @@ def _climb(job: tuple[Target, list[Rung], Run]) -> Run:
 class Tempering:
     """The ladder, and the runs made on it so far."""
 
-    def __init__(self, effort: Effort) -> None:
+    def __init__(self, effort: Effort, given: Sequence[Population] = ()) -> None:
         self.effort = effort
         self.rungs: list[Rung] = []
         self.runs: list[Run] = []
+        # What the pilot saw at each rung.
+        self._seen: list[np.ndarray] = []
         self.pilot = self._build_ladder()
+        self._explored: list[Population] = []
+        self.descents = 0
+        self.descend(given)
 
     def _build_ladder(self) -> Run:
         effort, target = self.effort, self.effort.target
@@ -95,11 +118,40 @@ class Tempering:
                 target, points, run.rng, term_limit(target, count, 10), proposal
             )
             self.rungs.append(Rung(power, proposal))
+            self._seen.append(points)
             run = replace(run, pool=pool).climbed(target, self.rungs[-1])
             effort.spent += fitting_seconds(proposal, count, refined=True)
             effort.spent += run.sweeps * sweep_seconds(target, proposal, run.chains)
             effort.settings.report(f"choosing temperatures: power {power:.2g}")
         return self._thinned(run)
+
+    def descend(self, given: Sequence[Population] = ()) -> None:
+        """Refit the proposals on the way down from all that is known of the posterior.
+
+        A narrow mode that matters at the top holds too little mass lower down for a climb to learn
+        it there. The runs made so far used the old proposals, and are kept only as samples.
+        """
+        effort, target, rng = self.effort, self.effort.target, self.effort.spawn()
+        self._explored, self.runs = self.populations(), []
+        self.descents += 1
+        pools = [Population.joined(source) for source in (self._explored, given) if source]
+        state = Population.joined(
+            [_some(pool, 2 * effort.width // len(pools), rng) for pool in pools]
+        )
+        above = state
+        # The top rung comes twice, the first time to spread the sample out.
+        for index in [-1, *reversed(range(len(self.rungs)))]:
+            (power, proposal), seen = self.rungs[index], self._seen[index]
+            points = np.hstack([seen[:, ::2], _some(above, seen.shape[1], rng).points])
+            ratios = state.log_density(power) - proposal.route(state.points, rng).log_density
+            neglected = state.points[:, worst_covered(ratios, rng)]
+            terms = term_limit(target, points.shape[1], 20)
+            proposal = fit_proposal(target, points, rng, terms, proposal, neglected)
+            self.rungs[index] = Rung(power, proposal)
+            above, state = _walk(target, self.rungs[index], state, effort.sweeps, rng)
+            effort.spent += fitting_seconds(proposal, points.shape[1], refined=True)
+            effort.spent += effort.sweeps * sweep_seconds(target, proposal, len(state.rest))
+            effort.settings.report(f"refitting at power {power:.2g}")
 
     def _thinned(self, run: Run) -> Run:
         """A finished run, with only its chains' last states."""
@@ -124,9 +176,18 @@ class Tempering:
         self.runs += map(self._thinned, runs)
         effort.spent += count * sum(seconds)
 
+    def can_descend(self, share: float) -> bool:
+        """Whether another descent, and as many runs again, fit this share of the budget."""
+        return self.descents < 4 and self.effort.left(share) > (_FIRST_RUNS + 4) * sum(
+            self._rung_seconds()
+        )
+
     def refine(self, target_se: float, share: float) -> Estimate:
         """Add runs until the error is small enough or this share of the budget is spent."""
         if not self.runs:
+            self.add_runs(_FIRST_RUNS)
+        while _spread(self.runs) > 0.5 and self.can_descend(share):
+            self.descend()
             self.add_runs(_FIRST_RUNS)
         while (se := _average(self.runs)[1]) > target_se:
             wanted = len(self.runs) * min((se / target_se) ** 2 - 1, 1.0)
@@ -144,7 +205,7 @@ class Tempering:
         diagnostics = {"runs": len(logs), "temperatures": len(self.rungs), **running(history)}
         estimate = Estimate(*history[-1], "tempering", diagnostics=diagnostics)
         # The pilot is biased, but not by whole nats: far above the rest, it found what they missed.
-        spread = float(np.std(logs.clip(-1e100), ddof=1))
+        spread = _spread(self.runs)
         if spread > 1.0 or self.pilot.log_evidence > estimate.log_evidence + 1.0 + 3 * spread:
             return estimate.doubted(
                 f"Independent tempering runs disagree, from {logs.min():.1f} to "
@@ -156,7 +217,11 @@ class Tempering:
     def populations(self) -> list[Population]:
         """Independent samples from the posterior, one from each run."""
         pools = [run.pool for run in (self.pilot, *self.runs) if np.isfinite(run.log_evidence)]
-        return [pool for pool in pools if pool is not None]
+        return [*self._explored[1:], *(pool for pool in pools if pool is not None)]
+
+
+def _spread(runs: list[Run]) -> float:
+    return float(np.std([max(run.log_evidence, -1e100) for run in runs], ddof=1))
 
 
 def _average(runs: list[Run]) -> tuple[float, float]:
