@@ -10,11 +10,11 @@ import xarray as xr
 from pymc.distributions.distribution import DiracDeltaRV, PartialObservedRV
 from pymc.distributions.mixture import MixtureRV
 
-from pymc_mixml._model.batched import Program, Value, constant, dense, placeholder, record
 from pymc_mixml._model.evaluate import evaluate
+from pymc_mixml._model.replay.tracing import Tracer
+from pymc_mixml._model.replay.values import Program, Value, constant, dense, placeholder, record
 from pymc_mixml._model.space import batch_last, central_values
 from pymc_mixml._model.structure import Structure, find_mixtures, free_parents
-from pymc_mixml._model.tracing import Tracer
 
 
 def all_mixtures(model: pm.Model) -> list[Structure]:

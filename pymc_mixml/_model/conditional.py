@@ -9,9 +9,9 @@ from pymc.distributions.mixture import MixtureRV
 from pytensor.compile.sharedvalue import SharedVariable
 from pytensor.graph.traversal import ancestors
 
-from pymc_mixml._model.batched import add
 from pymc_mixml._model.density import Density, is_custom, is_discrete
 from pymc_mixml._model.discrete import NotSummableError
+from pymc_mixml._model.replay.values import add
 from pymc_mixml._model.space import Space, central_values
 
 

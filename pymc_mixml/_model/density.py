@@ -12,9 +12,17 @@ from pymc.distributions.transforms import CircularTransform, _default_transform
 from pymc.logprob.basic import conditional_logp
 from pytensor.graph.traversal import ancestors
 
-from pymc_mixml._model.batched import Value, add, constant, elementwise, log_sum_exp, record, total
 from pymc_mixml._model.discrete import NotSummableError, levels_of, split_by_element
 from pymc_mixml._model.evaluate import evaluate
+from pymc_mixml._model.replay.values import (
+    Value,
+    add,
+    constant,
+    elementwise,
+    log_sum_exp,
+    record,
+    total,
+)
 from pymc_mixml._model.space import Space, central_values
 
 

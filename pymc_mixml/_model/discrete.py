@@ -7,7 +7,7 @@ import numpy as np
 import pymc as pm
 from scipy import sparse
 
-from pymc_mixml._model.batched import Value, dense, record, stack
+from pymc_mixml._model.replay.values import Value, dense, record, stack
 from pymc_mixml._model.structure import parameters_of
 
 MAX_LEVELS = 500

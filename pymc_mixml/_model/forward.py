@@ -9,9 +9,9 @@ from pytensor.compile.builders import OpFromGraph
 from pytensor.tensor.random.op import RandomVariable
 from pytensor.tensor.random.type import RandomType
 
-from pymc_mixml._model.batched import Program, Value, constant, dense, placeholder, record
 from pymc_mixml._model.density import Density, is_custom, is_part_of_a_row
-from pymc_mixml._model.tracing import Tracer, shape_of_draw
+from pymc_mixml._model.replay.tracing import Tracer, shape_of_draw
+from pymc_mixml._model.replay.values import Program, Value, constant, dense, placeholder, record
 
 _TRIAL_DRAWS = 2000
 

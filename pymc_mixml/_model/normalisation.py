@@ -9,11 +9,11 @@ from pymc.distributions.distribution import support_point
 from pytensor.graph.traversal import ancestors
 from scipy.special import gammaln
 
-from pymc_mixml._model.batched import Program
 from pymc_mixml._model.density import Density, with_ancestors
 from pymc_mixml._model.evaluate import evaluate
 from pymc_mixml._model.forward import is_lkj
 from pymc_mixml._model.labels import Labels, Rows, Sorter
+from pymc_mixml._model.replay.values import Program
 
 # exp of anything lower is zero in double precision.
 FORBIDDEN = -745.0

@@ -8,10 +8,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from pymc_mixml._model.batched import add
 from pymc_mixml._model.density import Density, is_part_of_a_row, mask_by_row
 from pymc_mixml._model.evaluate import evaluate
 from pymc_mixml._model.forward import ForwardSampler
+from pymc_mixml._model.replay.values import add
 
 _DEGREES = 3
 _LOG_PEAK = np.log(2 / (np.pi * np.sqrt(3)))

@@ -7,9 +7,9 @@ import numpy as np
 import xarray as xr
 from pymc.distributions.distribution import support_point
 
-from pymc_mixml._model.batched import Program, Value, constant, placeholder, record, total
 from pymc_mixml._model.evaluate import evaluate
-from pymc_mixml._model.tracing import Tracer
+from pymc_mixml._model.replay.tracing import Tracer
+from pymc_mixml._model.replay.values import Program, Value, constant, placeholder, record, total
 
 
 def central_values(model: Any) -> dict[Any, np.ndarray]:

@@ -5,7 +5,6 @@ from typing import Any
 import numpy as np
 from scipy.special import gammaln
 
-from pymc_mixml._model.batched import Value, add, elementwise
 from pymc_mixml._model.density import Density, is_custom
 from pymc_mixml._model.forward import ForwardSampler
 from pymc_mixml._model.labels import Labels, Sorter
@@ -19,6 +18,7 @@ from pymc_mixml._model.normalisation import (
     sorters,
 )
 from pymc_mixml._model.reference import fit_reference
+from pymc_mixml._model.replay.values import Value, add, elementwise
 
 _BATCH = 10_000
 _MAX_BATCHES = 400

@@ -8,11 +8,18 @@ import numpy as np
 import pymc as pm
 import xarray as xr
 
-from pymc_mixml._model.batched import add
+from pymc_mixml._model.components import all_mixtures
 from pymc_mixml._model.density import Density, marginal_density
 from pymc_mixml._model.forward import ForwardSampler
 from pymc_mixml._model.labels import Labels, contrast
-from pymc_mixml._model.symmetry_search import Block, is_invariant, search, trial_points
+from pymc_mixml._model.replay.values import Program, add
+from pymc_mixml._model.symmetry_search import (
+    Block,
+    component_program,
+    is_invariant,
+    search,
+    trial_points,
+)
 
 
 @dataclass(frozen=True)
@@ -56,7 +63,7 @@ class Symmetry:
 def find_symmetry(model: pm.Model) -> Symmetry | None:
     """The model's label symmetry, checked numerically, or None if it has none. Compiles nothing.
 
-    There is none with one component, with components of different families or with fixed, unequal
+    There is none with one component, with sorting inside the model, with components of different families or with fixed, unequal
     weights. The variables that permute together must have the same support.
     """
     density = marginal_density(model)
@@ -65,6 +72,10 @@ def find_symmetry(model: pm.Model) -> Symmetry | None:
     if found is None:
         return None
     blocks, labels = found
+    programs = [component_program(density, structure) for structure in all_mixtures(model)]
+    if programs and not any(_moves_along(program, -2, labels, points) for program in programs):
+        # Means that are sorted inside the model can be permuted, but no component moves.
+        return None
     terms = [*density.priors.values(), density.likelihood, *density.potentials.values()]
     rules = [*density.restrictions().values(), *density.potentials.values()]
     # Few random points obey an ordering, so the rules are also tried on sorted ones.
@@ -78,17 +89,25 @@ def find_symmetry(model: pm.Model) -> Symmetry | None:
     return Symmetry(labels.k, (*blocks, *_allocations(density, labels, points)), exchangeable)
 
 
+def _moves_along(program: Program, axis: int, labels: Labels, points: np.ndarray) -> bool:
+    """Whether a change of labels permutes this axis of the program's output."""
+    cycle, points = np.roll(np.arange(labels.k), 1), points[:, :4]
+    (before,), (after,) = (
+        program(points),
+        program(labels.permute(points, np.tile(cycle[:, None], 4))),
+    )
+    if before.shape[axis] != labels.k:
+        return False
+    return bool(np.allclose(after, before.take(cycle, axis), 1e-7, 1e-7, equal_nan=True))
+
+
 def _allocations(density: Density, labels: Labels, points: np.ndarray) -> list[Block]:
     """The discrete variables whose values are labels."""
-    found = []
-    cycle = np.roll(np.arange(labels.k), 1)
-    moved = labels.permute(points[:, :4], np.tile(cycle[:, None], 4))
-    for rv, (levels, logits) in density.conditionals.items():
-        if np.array_equal(levels, np.arange(labels.k)):
-            program = density.space.program([logits])
-            if np.allclose(program(moved)[0], program(points[:, :4])[0][cycle], 1e-7, 1e-7, True):
-                found.append(Block((rv.name,), None, "allocation"))
-    return found
+    return [
+        Block((rv.name,), None, "allocation")
+        for rv, (_, logits) in density.conditionals.items()
+        if _moves_along(density.space.program([logits]), 0, labels, points)
+    ]
 
 
 def _permute_block(

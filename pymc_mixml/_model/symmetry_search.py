@@ -10,11 +10,11 @@ from typing import Any
 import numpy as np
 from pymc.distributions.mixture import MixtureRV
 
-from pymc_mixml._model.batched import Program, add
 from pymc_mixml._model.components import all_mixtures, observed_values, trace_components
 from pymc_mixml._model.density import Density, transform_names, with_ancestors
 from pymc_mixml._model.forward import ForwardSampler
 from pymc_mixml._model.labels import Labels, Rows, contrast
+from pymc_mixml._model.replay.values import Program, add
 from pymc_mixml._model.structure import Structure, free_parents
 
 _MAX_COMBINATIONS = 4096
@@ -164,14 +164,20 @@ def _groupings(
             yield groups + [group for group in by_name if not used & set(group)]
 
 
-def _owners(density: Density, k: int, structure: Structure, points: np.ndarray) -> list[list[Any]]:
-    """The variables that matter to one component's density alone, with their own ancestors."""
+def component_program(density: Density, structure: Structure) -> Program:
+    """From points to the components' log densities at the data, (..., K, B)."""
     space, model = density.space, density.model
     data = observed_values(model, structure)
     data = np.where(np.isnan(data), data.ravel()[np.nanargmax(data)], data)
     others = [rv for rv in model.observed_RVs if rv is not structure.observed]
     given = space.values | dict(zip(others, density.trace(others), strict=True))
-    program = space.program([trace_components(structure, data, space.tracer, given)[1]])
+    return space.program([trace_components(structure, data, space.tracer, given)[1]])
+
+
+def _owners(density: Density, k: int, structure: Structure, points: np.ndarray) -> list[list[Any]]:
+    """The variables that matter to one component's density alone, with their own ancestors."""
+    space, model = density.space, density.model
+    program = component_program(density, structure)
     reach: dict[Any, set[int]] = {rv: set() for rv in model.free_RVs}
     for rv in space.variables:
         columns = np.flatnonzero(_changes(density, program, rv, points).reshape(-1, k).any(axis=0))

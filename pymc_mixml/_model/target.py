@@ -4,11 +4,11 @@ import numpy as np
 import pymc as pm
 from scipy.special import gammaln
 
-from pymc_mixml._model.batched import add
 from pymc_mixml._model.density import Density, marginal_density
 from pymc_mixml._model.forward import ForwardSampler
 from pymc_mixml._model.labels import Labels
 from pymc_mixml._model.normalisation import require_proper_priors
+from pymc_mixml._model.replay.values import add
 from pymc_mixml._model.start import Start
 from pymc_mixml._model.symmetry_search import is_invariant, search, trial_points
 

@@ -12,9 +12,9 @@ from typing import Any
 import numpy as np
 import pytensor.tensor as pt
 
-from pymc_mixml._model.batched import Value, add, constant
 from pymc_mixml._model.components import all_mixtures, observed_values
 from pymc_mixml._model.density import Density
+from pymc_mixml._model.replay.values import Value, add, constant
 from pymc_mixml._model.structure import Structure, parameters_of
 from pymc_mixml._model.target import Target
 

@@ -10,7 +10,8 @@ from typing import Any
 import numpy as np
 from scipy import special
 
-from pymc_mixml._model.batched import (
+from pymc_mixml._model.evaluate import evaluate
+from pymc_mixml._model.replay.values import (
     Value,
     constant,
     dense,
@@ -21,7 +22,6 @@ from pymc_mixml._model.batched import (
     squeeze_repeats,
     stack,
 )
-from pymc_mixml._model.evaluate import evaluate
 
 Rule = Callable[[Any, list[Value]], Value]
 _REDUCERS = {

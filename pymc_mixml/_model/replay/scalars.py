@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from scipy import special
 
-from pymc_mixml._model.batched import Value, add, choose, constant, elementwise
+from pymc_mixml._model.replay.values import Value, add, choose, constant, elementwise
 
 _VARIADIC = {"Add": np.add, "Mul": np.multiply}
 _FUNCTIONS: dict[str, Callable[..., Any]] = {

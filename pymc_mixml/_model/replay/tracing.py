@@ -12,9 +12,9 @@ from pytensor.raise_op import CheckAndRaise
 from pytensor.tensor.elemwise import CAReduce, Elemwise
 from pytensor.tensor.random.op import RandomVariable
 
-from pymc_mixml._model.batched import Value, constant, dense, record
-from pymc_mixml._model.batched_array import RULES, core_op, perform, reduce_rule
-from pymc_mixml._model.batched_scalar import scalar_rule, switch
+from pymc_mixml._model.replay.arrays import RULES, core_op, perform, reduce_rule
+from pymc_mixml._model.replay.scalars import scalar_rule, switch
+from pymc_mixml._model.replay.values import Value, constant, dense, record
 
 _UNCHANGED = {"SpecifyShape", "ViewOp", "DeepCopyOp", "ScalarFromTensor", "TensorFromScalar"}
 _UNCHANGED |= {"SpecifyAssumptions", "DisconnectedGrad", "ZeroGrad"}

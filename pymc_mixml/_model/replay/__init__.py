@@ -1,0 +1,1 @@
+"""Evaluate PyTensor graphs on batches of parameter values with NumPy, without compiling."""
