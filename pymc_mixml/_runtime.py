@@ -1,8 +1,9 @@
 """Seeds, threads and progress bars."""
 
 import os
+import threading
 from collections.abc import Callable, Iterable, Iterator
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import CancelledError, ThreadPoolExecutor
 from contextlib import contextmanager
 from typing import Any, TypeVar
 
@@ -15,6 +16,7 @@ from pymc_mixml._data import check_positive_integer
 Item = TypeVar("Item")
 Output = TypeVar("Output")
 RandomSeed = int | np.random.Generator | np.random.RandomState | None
+_worker = threading.local()
 
 
 def resolve_seed(random_seed: Any) -> int:
@@ -46,11 +48,20 @@ def thread_map(
     items = list(items)
     if cores == 1 or len(items) < 2:
         return [function(item) for item in items]
-    pool = ThreadPoolExecutor(min(cores, len(items)))
+    abandoned = threading.Event()
+    flags = (*getattr(_worker, "flags", ()), abandoned)
+    pool = ThreadPoolExecutor(min(cores, len(items)), "mixml", setattr, (_worker, "flags", flags))
     try:
         return list(pool.map(function, items))
     finally:
+        abandoned.set()
         pool.shutdown(cancel_futures=True)
+
+
+def checkpoint() -> None:
+    """Ends a job of `thread_map` whose caller has given up, as it does on Ctrl-C."""
+    if any(flag.is_set() for flag in getattr(_worker, "flags", ())):
+        raise CancelledError
 
 
 @contextmanager

@@ -55,3 +55,7 @@ def kernel(
     )(function)
     cache_on_disk(compiled, function)
     return compiled
+
+
+# For kernels that allocate nothing: without reference counts, views of arrays are free.
+inner_kernel = functools.partial(kernel, _nrt=False)

@@ -1,16 +1,14 @@
 """Matrix permanents by dynamic programming over subsets: K 2**K steps, and no cancellation."""
 
-import math
-
 import numpy as np
 
-from pymc_mixml._numerics.elementary import exp
-from pymc_mixml._numerics.jit import kernel
+from pymc_mixml._numerics.elementary import exp, log
+from pymc_mixml._numerics.jit import inner_kernel
 
 MAX_ORDER = 20
 
 
-@kernel
+@inner_kernel
 def subset_sums(entries: np.ndarray, table: np.ndarray) -> None:
     """Fill ``table[S, m]`` with the permanent of the first |S| rows and the columns S of matrix m.
 
@@ -34,11 +32,11 @@ def subset_sums(entries: np.ndarray, table: np.ndarray) -> None:
                     target[m] += source[m] * factor[m]
 
 
-@kernel
+@inner_kernel
 def log_permanents(log_entries: np.ndarray, table: np.ndarray, out: np.ndarray) -> None:
     """Log permanents of exp(log_entries), (K, K, M), into ``out``, (M,); overwrites its input.
 
-    Rows are scaled by their largest entries, so a permanent more than 700 nats below the product
+    Rows are scaled by their largest entries, so a permanent more than 690 nats below the product
     of those comes back as -inf. ``table`` is (2**K, M) scratch.
     """
     order, _, count = log_entries.shape
@@ -59,8 +57,9 @@ def log_permanents(log_entries: np.ndarray, table: np.ndarray, out: np.ndarray) 
         for m in range(count):
             out[m] += top[m]
     subset_sums(log_entries, table)
+    whole = table[(1 << order) - 1]
     for m in range(count):
-        out[m] += math.log(table[(1 << order) - 1, m])
+        out[m] += log(whole[m]) if whole[m] > 1e-300 else -np.inf
 
 
 def log_permanent(log_matrices: np.ndarray) -> np.ndarray:

@@ -1,0 +1,1 @@
+"""Point estimates by the EM algorithm and its relatives."""

@@ -1,0 +1,1 @@
+"""A recognised mixture as plain arrays, and the kernels that every algorithm shares."""

@@ -1,0 +1,250 @@
+"""The description of a mixture that the array algorithms work on."""
+
+import copy
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+from scipy.special import gammaln, log_softmax, softmax
+
+from pymc_mixml._mixture import sweep
+from pymc_mixml._mixture.components import LOG_PRIOR, Components
+from pymc_mixml._mixture.hyperprior import Hyperprior, log_priors, set_entries
+from pymc_mixml._numerics.random import new_stream
+
+# A grouped column costs about as much to allocate as this many single observations.
+_GROUPING_GAIN = 100
+# Stands for the log of a weight or probability of zero, so that 0 * log stays finite.
+LOG_ZERO = -700.0
+
+
+class Draws(NamedTuple):
+    """Parameter values with any leading shape."""
+
+    theta: np.ndarray  # (..., K, P)
+    log_weights: np.ndarray  # (..., K)
+    hyper: np.ndarray  # (..., H)
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return self.log_weights.shape[:-1]
+
+    def map(self, function: Callable[[np.ndarray], np.ndarray]) -> "Draws":
+        return Draws(*map(function, self))
+
+    def take(self, *index: int | slice | np.ndarray | None) -> "Draws":
+        return self.map(lambda array: array[index])
+
+    def flat(self) -> "Draws":
+        count, lead = int(np.prod(self.shape)), len(self.shape)
+        return self.map(lambda array: array.reshape(count, *array.shape[lead:]))
+
+    def permuted(self, order: np.ndarray) -> "Draws":
+        theta = np.take_along_axis(self.theta, order[..., None], axis=-2)
+        return Draws(theta, np.take_along_axis(self.log_weights, order, axis=-1), self.hyper)
+
+    @staticmethod
+    def join(parts: Sequence["Draws"], axis: int = 0) -> "Draws":
+        return Draws(*(np.concatenate(arrays, axis) for arrays in zip(*parts, strict=True)))
+
+
+@dataclass(frozen=True, eq=False)
+class Mixture:
+    components: Components
+    # The Dirichlet's concentration, (K,), or the weights themselves if they are fixed.
+    weights: np.ndarray
+    fixed_weights: bool = False
+    hyperprior: Hyperprior = field(default_factory=Hyperprior.none)
+
+    @property
+    def k(self) -> int:
+        return self.components.k
+
+    @property
+    def n(self) -> int:
+        return self.components.features.shape[1]
+
+    @property
+    def depth(self) -> int:
+        return len(self.components.features)
+
+    @property
+    def has_hyperprior(self) -> bool:
+        return len(self.hyperprior.laws) > 0
+
+    @cached_property
+    def exchangeable(self) -> bool:
+        links = self.hyperprior.links
+        rows = [
+            np.concatenate([[weight], prior, links[links[:, 1] == j][:, [0, 2, 3, 4]].ravel()])
+            for j, (weight, prior) in enumerate(
+                zip(self.weights, self.components.prior, strict=True)
+            )
+        ]
+        return all(
+            row.shape == rows[0].shape and np.allclose(row, rows[0], rtol=1e-10, atol=1e-13)
+            for row in rows[1:]
+        )
+
+    @cached_property
+    def columns(self) -> tuple[np.ndarray, int]:
+        """Padded features and their number, with equal observations grouped where that pays."""
+        features = self.components.features
+        # Equal columns share a projection, and unequal ones all but never do.
+        direction = np.random.default_rng(0).uniform(1, 2, self.depth)
+        most = self.n // _GROUPING_GAIN
+        if most and len(np.unique(direction @ features[:, : 2 * most])) <= most:
+            keys = np.einsum("f,fi->i", direction, features)
+            _, first, counts = np.unique(keys, return_index=True, return_counts=True)
+            if len(first) <= most:
+                return sweep.pad(np.vstack([counts, features[1:, first]])), len(first)
+        return sweep.pad(features), self.n
+
+    @cached_property
+    def pass_cost(self) -> float:
+        """Nominal seconds to evaluate the likelihood once."""
+        return 1e-9 * self.k * (20 + self.columns[0].shape[1] * (0.8 + 0.1 * self.depth))
+
+    @cached_property
+    def sweep_cost(self) -> float:
+        """Nominal seconds of one Gibbs sweep."""
+        groups = self.columns[1] if self.columns[1] < self.n else 0
+        extra = self.components.draw_cost + 50 + 300 * (groups + len(self.hyperprior.laws))
+        return 2 * self.pass_cost + 1.7e-9 * self.k * extra
+
+    def subset(self, rows: np.ndarray) -> "Mixture":
+        """The mixture on some observations. Its likelihood is right only up to a constant."""
+        components = copy.copy(self.components)
+        components.features = components.features[:, rows]
+        components.coordinates = components.coordinates[rows]
+        return replace(self, components=components)
+
+    def prior_at(self, hyper: np.ndarray) -> np.ndarray:
+        """The components' prior with the leading hyperparameters set."""
+        prior = self.components.prior.copy()
+        for h, value in enumerate(hyper):
+            set_entries(self.hyperprior, h, value, prior)
+        return prior
+
+    def fixing(self, hyper: np.ndarray) -> "Mixture":
+        """The mixture given values of its leading hyperparameters."""
+        rest = self.hyperprior
+        for _ in hyper:
+            rest = rest.without_first()
+        components = self.components.with_prior(self.prior_at(hyper))
+        return replace(self, components=components, hyperprior=rest)
+
+    def natural(self, draws: Draws) -> np.ndarray:
+        """Natural parameters with the log weights folded in, (..., K, D)."""
+        natural = self.components.natural(draws.theta)
+        natural[..., 0] += draws.log_weights
+        return natural
+
+    def _expect(self, draws: Draws, with_statistics: bool) -> tuple[np.ndarray, np.ndarray]:
+        natural = self.natural(draws.flat())
+        values = np.empty(len(natural))
+        statistics = np.zeros(natural.shape if with_statistics else (0, 0, 0))
+        features, count = self.columns
+        sweep.expect_each(features, natural, count, values, statistics, sweep.block_scratch(self.k))
+        return values.reshape(draws.shape) + self.components.log_base, statistics
+
+    def log_likelihood(self, draws: Draws) -> np.ndarray:
+        return self._expect(draws, with_statistics=False)[0]
+
+    def expectation(self, draws: Draws) -> tuple[np.ndarray, np.ndarray]:
+        """Log likelihoods, (S,), and expected statistics, (S, K, D), of S draws."""
+        return self._expect(draws, with_statistics=True)
+
+    def responsibilities(self, draw: Draws) -> np.ndarray:
+        """Each observation's probabilities over components under one draw, (n, K)."""
+        return softmax(self.components.features.T @ self.natural(draw).T, axis=1)
+
+    def labels(self, draws: Draws, rng: np.random.Generator) -> np.ndarray:
+        """Allocations given parameters, (..., n)."""
+        natural = self.natural(draws.flat())
+        out = np.empty((len(natural), self.n), dtype=np.int64)
+        keys = rng.integers(0, 2**64, len(natural), dtype=np.uint64)
+        features, count = self.columns
+        if count < self.n:
+            features = sweep.pad(self.components.features)
+        sweep.labels_each(features, natural, keys, out, sweep.block_scratch(self.k))
+        return out.reshape(*draws.shape, self.n)
+
+    def statistics(self, draws: Draws, rng: np.random.Generator) -> np.ndarray:
+        """Statistics of allocations drawn given parameters, (..., K, D)."""
+        natural = self.natural(draws.flat())
+        out, work = np.empty(natural.shape), sweep.block_scratch(self.k)
+        features, count = self.columns
+        keys = rng.integers(0, 2**64, (len(natural), 1), dtype=np.uint64)
+        for eta, key, statistics in zip(natural, keys, out, strict=True):
+            if count < self.n:
+                sweep.allocate_groups(features, eta, count, key, statistics, work)
+            else:
+                sweep.allocate(features, eta, 0, count, key[0], statistics, work)
+        return out.reshape(*draws.shape, self.k, self.depth)
+
+    def statistics_of(self, labels: np.ndarray) -> np.ndarray:
+        """(n,) -> (K, D)."""
+        return np.stack([np.bincount(labels, row, self.k) for row in self.components.features], 1)
+
+    def draw_log_weights(self, counts: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+        if self.fixed_weights:
+            return np.broadcast_to(safe_log(self.weights), counts.shape).copy()
+        # In log space, because a small concentration gives weights that underflow.
+        shape = self.weights + counts
+        logs = np.log(rng.gamma(shape + 1)) - rng.exponential(size=shape.shape) / shape
+        return log_softmax(logs, axis=-1) if logs.size else logs
+
+    def draw_given(self, statistics: np.ndarray, rng: np.random.Generator) -> Draws:
+        """Independent draws given (..., K, D) statistics, at typical hyperparameters."""
+        counts = statistics[..., 0]
+        log_weights = self.draw_log_weights(counts, rng)
+        hyper = self.hyperprior.typical()
+        theta = self.components.with_prior(self.prior_at(hyper)).draw(statistics, new_stream(rng))
+        return Draws(theta, log_weights, np.tile(hyper, (*counts.shape[:-1], 1)))
+
+    def log_label_factors(self, counts: np.ndarray) -> np.ndarray:
+        """Each component's factor in p(z), (..., K) -> (..., K)."""
+        if self.fixed_weights:
+            return counts * safe_log(self.weights)
+        return gammaln(self.weights + counts) - gammaln(self.weights)
+
+    def log_label_normaliser(self, total: np.ndarray) -> np.ndarray:
+        """The factor in p(z) that depends only on the number of observations."""
+        mass = self.weights.sum()
+        return np.zeros_like(total) if self.fixed_weights else gammaln(mass) - gammaln(mass + total)
+
+    def log_allocation_prior(self, counts: np.ndarray) -> np.ndarray:
+        """log p(z) from its counts, (..., K) -> (...)."""
+        return self.log_label_factors(counts).sum(-1) + self.log_label_normaliser(counts.sum(-1))
+
+    def log_joint(self, statistics: np.ndarray) -> np.ndarray:
+        """log p(y, z) less the base, (..., K, D) -> (...)."""
+        return self.components.log_marginal(statistics) + self.log_allocation_prior(
+            statistics[..., 0]
+        )
+
+    def log_weight_prior(self, log_weights: np.ndarray) -> np.ndarray:
+        if self.fixed_weights:
+            return np.zeros(log_weights.shape[:-1])
+        normaliser = gammaln(self.weights.sum()) - gammaln(self.weights).sum()
+        return normaliser + log_weights @ (self.weights - 1)
+
+    def log_prior(self, draws: Draws) -> np.ndarray:
+        """Log prior density, in the coordinates of `Draws`."""
+        flat, components = draws.flat().map(np.ndarray.copy), self.components
+        out, address = np.empty(flat.shape), components.addresses[LOG_PRIOR]
+        log_priors(self.hyperprior, address, components.prior.copy(), flat.theta, flat.hyper, out)
+        return out.reshape(draws.shape) + self.log_weight_prior(draws.log_weights)
+
+    def rounding_error(self, draws: Draws) -> float:
+        """About how many nats of the log likelihood rounding costs, at the worst draw."""
+        natural = self.natural(draws.flat())
+        statistics = self.expectation(draws.flat())[1]
+        return float(np.abs(natural * statistics).sum(axis=(1, 2)).max() * np.finfo(float).eps)
+
+
+def safe_log(values: np.ndarray) -> np.ndarray:
+    return np.log(np.maximum(values, np.exp(LOG_ZERO)))

@@ -1,0 +1,216 @@
+"""Passes over the observations, in blocks and component by component so that they vectorise.
+
+``features`` is (D, padded n), with each column's multiplicity in row 0, and ``natural`` is
+(K, D) with the log weights added to column 0.
+"""
+
+import numpy as np
+
+from pymc_mixml._numerics.elementary import exp, log
+from pymc_mixml._numerics.jit import inner_kernel, kernel
+from pymc_mixml._numerics.random import binomial, uniform_at
+
+BLOCK = 256
+# Loops run over whole multiples of this, which leaves the vectorised code no scalar remainder.
+LANES = 32
+
+
+def pad(features: np.ndarray) -> np.ndarray:
+    padded = np.zeros((len(features), -(-features.shape[1] // LANES) * LANES))
+    padded[:, : features.shape[1]] = features
+    return padded
+
+
+def block_scratch(k: int) -> np.ndarray:
+    return np.empty((k + 3, BLOCK))
+
+
+@inner_kernel(reassociate=True)
+def _dot(left: np.ndarray, right: np.ndarray, size: int) -> float:
+    total = 0.0
+    for i in range(size):
+        total += left[i] * right[i]
+    return total
+
+
+@inner_kernel(reassociate=True)
+def _sum_where(values: np.ndarray, labels: np.ndarray, label: float, size: int) -> float:
+    total = 0.0
+    for i in range(size):
+        value = values[i]
+        total += value if labels[i] == label else 0.0
+    return total
+
+
+@inner_kernel
+def _linear_predictor(
+    features: np.ndarray, natural: np.ndarray, start: int, size: int, out: np.ndarray
+) -> None:
+    # Two features a pass halve the traffic through ``out``; an odd one out goes first.
+    constant, first = natural[0], 2 + (natural.size & 1)
+    x, y = features[1, start:], features[first - 1, start:]
+    a, b = natural[1], natural[2] if first == 3 else 0.0
+    for i in range(size):
+        out[i] = constant + a * x[i] + b * y[i]
+    for f in range(first, natural.size, 2):
+        x, y, a, b = features[f, start:], features[f + 1, start:], natural[f], natural[f + 1]
+        for i in range(size):
+            out[i] += a * x[i] + b * y[i]
+
+
+@inner_kernel
+def _weigh(
+    features: np.ndarray, natural: np.ndarray, start: int, count: int, work: np.ndarray
+) -> float:
+    """Fill rows of ``work`` with each component's share and their total; return log likelihood."""
+    k = len(natural)
+    size = (count + LANES - 1) // LANES * LANES
+    total, top = work[k], work[k + 1]
+    for i in range(size):
+        top[i] = -np.inf
+        total[i] = 0.0
+    for j in range(k):
+        row = work[j]
+        _linear_predictor(features, natural[j], start, size, row)
+        for i in range(size):
+            top[i] = row[i] if row[i] > top[i] else top[i]
+    for j in range(k):
+        row = work[j]
+        for i in range(size):
+            share = exp(row[i] - top[i])
+            row[i] = share
+            total[i] += share
+    for i in range(size):
+        top[i] += log(total[i])
+    for i in range(count, size):
+        top[i] = 0.0
+    return _dot(top, features[0, start:], size)
+
+
+@inner_kernel
+def _label(k: int, start: int, count: int, key: np.uint64, work: np.ndarray) -> int:
+    """Draw labels into the last row of ``work``, -1 in the padding; return the padded count."""
+    size = (count + LANES - 1) // LANES * LANES
+    remaining, labels = work[k], work[k + 2]
+    for i in range(size):
+        remaining[i] *= uniform_at(key, start + i)
+        labels[i] = 0.0
+    for j in range(k - 1):
+        row = work[j]
+        for i in range(size):
+            left = remaining[i] - row[i]
+            remaining[i] = left
+            labels[i] += 1.0 if left > 0.0 else 0.0
+    for i in range(count, size):
+        labels[i] = -1.0
+    return size
+
+
+@inner_kernel(forceinline=True)
+def _clear(statistics: np.ndarray) -> None:
+    for j in range(statistics.shape[0]):
+        for f in range(statistics.shape[1]):
+            statistics[j, f] = 0.0
+
+
+@inner_kernel
+def allocate(
+    features: np.ndarray,
+    natural: np.ndarray,
+    start: int,
+    stop: int,
+    key: np.uint64,
+    statistics: np.ndarray,
+    work: np.ndarray,
+) -> float:
+    """Allocate single observations, keep only their statistics, and return the log likelihood."""
+    k, depth = statistics.shape
+    _clear(statistics)
+    log_likelihood = 0.0
+    for first in range(start, stop, BLOCK):
+        count = min(BLOCK, stop - first)
+        log_likelihood += _weigh(features, natural, first, count, work)
+        size = _label(k, first, count, key, work)
+        for f in range(depth):
+            for j in range(k):
+                statistics[j, f] += _sum_where(features[f, first:], work[k + 2], float(j), size)
+    return log_likelihood
+
+
+@inner_kernel
+def allocate_groups(
+    features: np.ndarray,
+    natural: np.ndarray,
+    groups: int,
+    stream: np.ndarray,
+    statistics: np.ndarray,
+    work: np.ndarray,
+) -> float:
+    """The same for columns that each stand for many equal observations."""
+    k, depth = statistics.shape
+    _clear(statistics)
+    log_likelihood = 0.0
+    for first in range(0, groups, BLOCK):
+        count = min(BLOCK, groups - first)
+        log_likelihood += _weigh(features, natural, first, count, work)
+        for i in range(count):
+            left = int(features[0, first + i])
+            for j in range(k):
+                rest = 0.0
+                for later in range(j + 1, k):
+                    rest += work[later, i]
+                taken = left
+                if rest > 0.0:
+                    taken = binomial(stream, left, work[j, i] / (work[j, i] + rest))
+                left -= taken
+                statistics[j, 0] += taken
+                for f in range(1, depth):
+                    statistics[j, f] += taken * features[f, first + i]
+    return log_likelihood
+
+
+@kernel
+def labels_each(
+    features: np.ndarray, natural: np.ndarray, keys: np.ndarray, out: np.ndarray, work: np.ndarray
+) -> None:
+    """One allocation of single observations for each of (S, K, D) parameters, into (S, n)."""
+    k, n = natural.shape[1], out.shape[1]
+    for s in range(len(out)):
+        for first in range(0, n, BLOCK):
+            count = min(BLOCK, n - first)
+            _weigh(features, natural[s], first, count, work)
+            _label(k, first, count, keys[s], work)
+            for i in range(count):
+                out[s, first + i] = int(work[k + 2, i])
+
+
+@inner_kernel
+def expect_each(
+    features: np.ndarray,
+    natural: np.ndarray,
+    columns: int,
+    log_likelihood: np.ndarray,
+    statistics: np.ndarray,
+    work: np.ndarray,
+) -> None:
+    """Log likelihoods of (S, K, D) parameters and, unless that array is empty, the E step."""
+    _, k, depth = natural.shape
+    for s in range(len(natural)):
+        log_likelihood[s] = 0.0
+        for first in range(0, columns, BLOCK):
+            count = min(BLOCK, columns - first)
+            log_likelihood[s] += _weigh(features, natural[s], first, count, work)
+            if statistics.size == 0:
+                continue
+            size = (count + LANES - 1) // LANES * LANES
+            scale, multiplicity = work[k], features[0, first:]
+            for i in range(size):
+                scale[i] = multiplicity[i] / scale[i]
+            for j in range(k):
+                row = work[j]
+                statistics[s, j, 0] += _dot(row, scale, size)
+                for i in range(size):
+                    row[i] *= scale[i]
+            for f in range(1, depth):
+                for j in range(k):
+                    statistics[s, j, f] += _dot(work[j], features[f, first:], size)

@@ -1,0 +1,107 @@
+"""Sample, maximise and integrate exp(f) on the line, for a compiled ``f(x, arguments)``.
+
+Each routine is inlined into its caller, which keeps that caller cacheable.
+"""
+
+import math
+from typing import Any
+
+import numpy as np
+
+from pymc_mixml._numerics.jit import inner_kernel
+from pymc_mixml._numerics.random import uniform
+
+_NODES, _WEIGHTS = np.polynomial.legendre.leggauss(8)
+_NODES, _WEIGHTS = (_NODES + 1) / 2, _WEIGHTS / 2
+_NEGLIGIBLE_NATS = 22.0
+_STEPS_OUT = 40
+
+
+@inner_kernel(inline="always")
+def slice_step(f: Any, arguments: Any, x: float, width: float, stream: np.ndarray) -> float:
+    """One slice-sampling update, with stepping out and shrinkage (Neal, 2003)."""
+    level = f(x, arguments) + math.log(uniform(stream))
+    left = x - width * uniform(stream)
+    right = left + width
+    steps_left = int(_STEPS_OUT * uniform(stream))
+    steps_right = _STEPS_OUT - 1 - steps_left
+    while steps_left > 0 and f(left, arguments) > level:
+        left -= width
+        steps_left -= 1
+    while steps_right > 0 and f(right, arguments) > level:
+        right += width
+        steps_right -= 1
+    for _ in range(200):
+        candidate = left + (right - left) * uniform(stream)
+        if f(candidate, arguments) > level:
+            x = candidate
+            break
+        if candidate < x:
+            left = candidate
+        else:
+            right = candidate
+    return x
+
+
+@inner_kernel(inline="always")
+def climb(
+    f: Any, arguments: Any, x: float, low: float, high: float, flatness: float
+) -> tuple[float, float]:
+    """A local maximum, and a step over which f falls from it by less than ``flatness``."""
+    best = f(x, arguments)
+    step = 1.0
+    for _ in range(400):
+        left, right = max(x - step, low), min(x + step, high)
+        at_left, at_right = f(left, arguments), f(right, arguments)
+        if max(at_left, at_right) > best:
+            x = left if at_left > at_right else right
+            best = max(at_left, at_right)
+            step *= 1.5
+        elif best - min(at_left, at_right) < flatness or step < 1e-10:
+            break
+        else:
+            step /= 3.0
+    return x, step
+
+
+@inner_kernel(inline="always")
+def integrate(
+    f: Any, arguments: Any, peak: float, step: float, low: float, high: float, stream: np.ndarray
+) -> tuple[float, float]:
+    """Log of the integral of exp(f), and, given a stream, a node drawn by its share of it.
+
+    Gauss-Legendre panels march out from the peak, each as wide as the shape of f allows.
+    """
+    top = at_peak = f(peak, arguments)
+    total = 0.0
+    chosen = peak
+    for side in range(2):
+        direction = 2.0 * side - 1.0
+        room = high - peak if side else peak - low
+        x, at_start, width = peak, at_peak, 3.0 * step
+        for _ in range(400):
+            if room <= 0.0 or not at_start > top - _NEGLIGIBLE_NATS:
+                break
+            width = min(width, room)
+            at_end = f(x + direction * width, arguments)
+            bend = abs(f(x + direction * width / 2, arguments) - (at_start + at_end) / 2)
+            slack = 1.0 if max(at_start, at_end) > top - 10.0 else 4.0
+            smooth = bend < slack * (1.2 if width < 4.0 else 0.05)
+            if width > 1e-9 and not (smooth and abs(at_end - at_start) < slack * 8.0):
+                width /= 2.0
+                continue
+            for i in range(_NODES.size):
+                node = x + direction * width * _NODES[i]
+                value = f(node, arguments)
+                if value > top:
+                    total *= math.exp(top - value)
+                    top = value
+                share = _WEIGHTS[i] * width * math.exp(value - top)
+                total += share
+                if stream.size and uniform(stream) * total < share:
+                    chosen = node
+            x += direction * width
+            room -= width
+            at_start = at_end
+            width *= 1.6 if bend < 0.4 else 1.0
+    return top + math.log(total), chosen

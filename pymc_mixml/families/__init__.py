@@ -1,0 +1,5 @@
+"""Component families, each with its prior. Defaults come from the data's scale."""
+
+import lazy_loader as _lazy
+
+__getattr__, __dir__, __all__ = _lazy.attach_stub(__name__, __file__)

@@ -1,0 +1,119 @@
+"""What a public family does beyond its kernels."""
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any, NamedTuple, Self
+
+import numpy as np
+
+from pymc_mixml._data import as_frame, as_table, as_vector
+from pymc_mixml._mixture.components import Components
+
+if TYPE_CHECKING:
+    from pymc_mixml._model.binding import ComponentBinding
+
+
+class Observations(NamedTuple):
+    values: np.ndarray  # (n,) or (n, columns)
+    columns: tuple[Any, ...] = ()
+
+
+@dataclass(frozen=True, eq=False)
+class Family(ABC):
+    """A kind of component with its prior. Fields left as None are set from the data."""
+
+    def _read(self, y: Any) -> Observations:
+        """Clean data, old or new, as the model's observed variable holds it."""
+        return Observations(as_vector(y))
+
+    @abstractmethod
+    def _resolved(self, y: Any) -> Self:
+        """A checked copy with every default filled in from the data."""
+
+    @abstractmethod
+    def _widened(self, factor: float) -> Self:
+        """A resolved family with its prior's scale multiplied."""
+
+    @abstractmethod
+    def _components(self, values: np.ndarray, k: int) -> Components: ...
+
+    @abstractmethod
+    def _distribution(self, data: Observations) -> Any:
+        """Add the priors to the current model and return the components, batched over its
+        dimension ``component``."""
+
+    def _binding(self, data: Observations, components: Any) -> "ComponentBinding | None":
+        """How theta maps to the variables of `_distribution`, if the graph does not tell."""
+        return None
+
+
+def column_names(frame: Any) -> tuple[Any, ...]:
+    names = [name if isinstance(name, str | int) else str(name) for name in frame.columns]
+    if len(set(map(type, names))) > 1:
+        names = [str(name) for name in names]
+    if len(set(names)) < len(names):
+        raise ValueError(
+            f"The data have repeated column names, {names}. Rename or drop the repeats."
+        )
+    return tuple(names)
+
+
+def read_table(values: Any, name: str = "y") -> Observations:
+    frame = as_frame(values, name)
+    return Observations(as_table(frame, name), column_names(frame))
+
+
+def positive_number(value: Any, name: str) -> float:
+    try:
+        number = float(value)
+    except (TypeError, ValueError):
+        number = np.nan
+    if not 0 < number < np.inf:
+        raise ValueError(
+            f"{name} must be one positive, finite number, or the prior is improper; got {value!r}."
+        )
+    return number
+
+
+def finite_array(value: Any, shape: tuple[int, ...], name: str) -> np.ndarray:
+    array = np.asarray(value, dtype=float)
+    if array.shape not in ((), shape) or not np.isfinite(array).all():
+        raise ValueError(f"{name} must be finite, with shape {shape}; got {value!r}.")
+    return np.broadcast_to(array, shape).copy()
+
+
+def per_row(value: Any, rows: int, name: str) -> np.ndarray:
+    """One number, or one for each observation, as a vector."""
+    vector = as_vector([value] if np.ndim(value) == 0 else value, name)
+    if len(vector) not in (1, rows):
+        raise ValueError(
+            f"{name!r} has {len(vector)} values for {rows} observations. Give one, or one per row."
+        )
+    return np.broadcast_to(vector, rows).copy()
+
+
+def spread_of(values: np.ndarray, label: str, cure: str) -> float:
+    """The variance that default priors take their scale from."""
+    if np.ptp(values) == 0:
+        raise ValueError(f"{label} is constant, so no default prior can be scaled to it. {cure}")
+    return float(np.var(values))
+
+
+def standardised(values: np.ndarray) -> np.ndarray:
+    """Columns with mean zero and, unless constant, variance one, (n, columns)."""
+    table = values.reshape(len(values), -1)
+    scale = table.std(axis=0)
+    return (table - table.mean(axis=0)) / np.where(scale > 0, scale, 1.0)
+
+
+def check_independent_columns(table: np.ndarray, labels: list[str], cure: str) -> None:
+    """Refuse a column that the earlier ones determine, unless too few rows force that."""
+    if len(table) <= table.shape[1]:
+        return
+    left_over = np.abs(np.diag(np.linalg.qr(table, mode="r")))
+    for label, rest, whole in zip(labels, left_over, np.linalg.norm(table, axis=0), strict=True):
+        if rest <= 1e-9 * whole:
+            raise ValueError(
+                f"{label} is collinear: it is constant, or a linear function of the columns "
+                f"before it. {cure}"
+            )

@@ -1,0 +1,323 @@
+"""Univariate normal components.
+
+Theta is (mean, log precision) of the standardised data. A row of the prior is (m, v, r, shared,
+*record): the mean is Normal(m, v + r / precision), with v or r zero (both, for a known mean), and
+the record is the precision's prior.
+"""
+
+import math
+from dataclasses import dataclass, replace
+from typing import Any, Self
+
+import numpy as np
+import pymc as pm
+
+from pymc_mixml._mixture.components import Components
+from pymc_mixml._numerics import positive
+from pymc_mixml._numerics.elementary import LOG_2PI, exp, lgamma, log
+from pymc_mixml._numerics.jit import inner_kernel
+from pymc_mixml._numerics.positive import draw as draw_precision
+from pymc_mixml._numerics.positive import is_conjugate, log_density, log_marginal
+from pymc_mixml._numerics.random import normal
+from pymc_mixml.families._base import (
+    Family,
+    Observations,
+    finite_array,
+    positive_number,
+    spread_of,
+    standardised,
+)
+
+_RECORD = 4
+# Sums of squares below this share of the raw one are rounding noise; the floor keeps ties finite.
+_NOISE = 1e-14
+
+
+@inner_kernel(forceinline=True)
+def _scatter(n: float, total: float, squares: float, m: float) -> tuple[float, float]:
+    """Half the sum of squares about the group's mean, and half that of its mean about m."""
+    inverse = 1.0 / (n + 1e-300)
+    within = squares - total * total * inverse
+    floor = _NOISE * (squares + 1e-3 * n) if n > 1.0 else 0.0
+    offset = total - n * m
+    return 0.5 * (within if within > floor else floor), 0.5 * offset * offset * inverse
+
+
+@inner_kernel
+def _precision_likelihood(
+    prior: np.ndarray, statistics: np.ndarray, first: int, last: int, terms: np.ndarray
+) -> tuple[float, float, int, float]:
+    """Shape, rate, number of entries in ``terms`` and constant, with the means integrated out."""
+    shape, rate, used, constant = 0.0, 0.0, 0, 0.0
+    for j in range(first, last):
+        n = statistics[j, 0]
+        if n > 0.0:
+            within, between = _scatter(n, statistics[j, 1], statistics[j, 2], prior[j, 0])
+            shape += 0.5 * n
+            rate += within
+            if prior[j, 1] > 0.0:
+                terms[used], terms[used + 1] = n * prior[j, 1], between
+                used += 2
+            else:
+                rate += between / (1.0 + n * prior[j, 2])
+                constant -= 0.5 * math.log(1.0 + n * prior[j, 2])
+    return shape, rate, used, constant
+
+
+@inner_kernel
+def _draw_mean(prior: np.ndarray, statistics: np.ndarray, u: float, stream: np.ndarray) -> float:
+    precision = math.exp(u)
+    variance = prior[1] + prior[2] / precision
+    shrinkage = variance / (1.0 + statistics[0] * precision * variance)
+    pull = precision * (statistics[1] - statistics[0] * prior[0])
+    return prior[0] + shrinkage * pull + math.sqrt(shrinkage) * normal(stream)
+
+
+def _natural(prior: np.ndarray, theta: np.ndarray, out: np.ndarray, work: np.ndarray) -> None:
+    for j in range(len(theta)):
+        mean, precision = theta[j, 0], math.exp(theta[j, 1])
+        out[j, 0] = 0.5 * (theta[j, 1] - precision * mean * mean)
+        out[j, 1] = precision * mean
+        out[j, 2] = -0.5 * precision
+
+
+def _draw(
+    prior: np.ndarray,
+    statistics: np.ndarray,
+    theta: np.ndarray,
+    fresh: int,
+    stream: np.ndarray,
+    work: np.ndarray,
+) -> None:
+    group = len(theta) if prior[0, 3] else 1
+    for first in range(0, len(theta), group):
+        law, last = prior[first, _RECORD:], first + group
+        shape, rate, used, _ = _precision_likelihood(prior, statistics, first, last, work)
+        u = np.nan if fresh else theta[first, 1]
+        if used and not fresh and is_conjugate(law):
+            # Independent normal and gamma priors: each conditional is exact.
+            rate, used = 0.0, 0
+            for j in range(first, last):
+                mean = _draw_mean(prior[j], statistics[j], u, stream)
+                n, total, squares = statistics[j, 0], statistics[j, 1], statistics[j, 2]
+                within, between = _scatter(n, total, squares, mean if prior[j, 1] else prior[j, 0])
+                rate += within + between / (1.0 + n * prior[j, 2])
+        u = draw_precision(law, shape, rate, work[:used], u, stream)
+        for j in range(first, last):
+            theta[j, 0], theta[j, 1] = _draw_mean(prior[j], statistics[j], u, stream), u
+
+
+def _marginal(
+    prior: np.ndarray,
+    statistics: np.ndarray,
+    theta: np.ndarray,
+    collapse: int,
+    out: np.ndarray,
+    work: np.ndarray,
+) -> None:
+    k, count = len(statistics), out.size
+    for i in range(count):
+        out[i] = 0.0
+    group = k if prior[0, 3] else 1
+    for j in range(0, k, group if collapse else 1):
+        m, v, r, law = prior[j, 0], prior[j, 1], prior[j, 2], prior[j, _RECORD:]
+        n, total, squares = statistics[j, 0], statistics[j, 1], statistics[j, 2]
+        if v == 0.0 and not prior[0, 3] and is_conjugate(law):
+            a, b = law[1], law[2] * math.exp(law[4])
+            before = a * math.log(b) - math.lgamma(a)
+            for i in range(count):
+                within, between = _scatter(n[i], total[i], squares[i], m)
+                spread, shape = 1.0 + n[i] * r, a + 0.5 * n[i]
+                after = lgamma(shape) - shape * log(b + within + between / spread)
+                out[i] += before + after - 0.5 * log(spread)
+        elif collapse:
+            for i in range(count):
+                shape, rate, used, constant = _precision_likelihood(
+                    prior, statistics[:, :, i], j, j + group, work
+                )
+                out[i] += constant + log_marginal(law, shape, rate, work[:used])
+        else:
+            u = theta[j, 1]
+            for i in range(count):
+                within, between = _scatter(n[i], total[i], squares[i], m)
+                precision = exp(u[i])
+                spread = 1.0 + n[i] * (r + v * precision)
+                fit = precision * (within + between / spread)
+                out[i] += 0.5 * (n[i] * u[i] - log(spread)) - fit
+
+
+def _log_prior(prior: np.ndarray, theta: np.ndarray) -> float:
+    value = 0.0
+    for j in range(len(theta)):
+        if j == 0 or not prior[0, 3]:
+            value += log_density(prior[j, _RECORD:], theta[j, 1])
+        variance = prior[j, 1] + prior[j, 2] * math.exp(-theta[j, 1])
+        if variance > 0.0:
+            offset = theta[j, 0] - prior[j, 0]
+            value -= 0.5 * (LOG_2PI + math.log(variance) + offset * offset / variance)
+    return value
+
+
+def standardisation(y: np.ndarray) -> tuple[float, float]:
+    """A centre and a unit that keep the bulk of the data precise beside far outliers."""
+    centre = float(np.median(y))
+    deviations = np.abs(y - centre)
+    return centre, float(np.median(deviations) or deviations.max() or abs(centre) or 1.0)
+
+
+class NormalComponents(Components):
+    """``tilt`` is the slope in log precision of log |d theta / d the model's variable|."""
+
+    kernels = (_natural, _draw, _marginal, _log_prior)
+    width = 2
+
+    def __init__(self, y: np.ndarray, prior: np.ndarray, tilt: np.ndarray) -> None:
+        centre, unit = standardisation(y)
+        x = (y - centre) / unit
+        self.features = np.stack([np.ones_like(x), x, x * x])
+        self.log_base = -len(y) * (math.log(unit) + LOG_2PI / 2)
+        self.coordinates = standardised(x)
+        self.prior, self.tilt = prior, tilt
+        self.separable = not prior[0, 3]
+        gamma = (prior[:, _RECORD] == positive.GAMMA) & (prior[:, _RECORD + 3] == 1)
+        known = prior[:, _RECORD] == positive.KNOWN
+        closed_form = np.all(known | (gamma & (prior[:, 1] == 0)))
+        self.conjugate = bool(closed_form and self.separable)
+        self.least_size = 2.5 * (self.separable and not known.any())
+        self.draw_cost = 100.0 if np.all(known | gamma) else 300.0
+        self.marginal_cost = 5.0 if self.conjugate else 40.0 if closed_form else 2500.0
+
+    @staticmethod
+    def prior_rows(m: Any, v: Any, r: Any, shared: bool, records: np.ndarray) -> np.ndarray:
+        head = np.stack(np.broadcast_arrays(m, v, r, np.full(len(records), shared)), axis=1)
+        return np.ascontiguousarray(np.hstack([head, records]), dtype=float)
+
+    @property
+    def _free_means(self) -> np.ndarray:
+        return self.prior[:, 1] + self.prior[:, 2] > 0
+
+    @property
+    def free_parameters(self) -> int:
+        scales = int(np.sum(self.prior[:, _RECORD] != positive.KNOWN))
+        return int(self._free_means.sum()) + (scales if self.separable else 1)
+
+    def log_tilt(self, theta: np.ndarray) -> np.ndarray:
+        tilts = theta[..., 1] * self.tilt
+        return tilts.sum(-1) if self.separable else tilts[..., 0]
+
+    def maximise(self, statistics: np.ndarray, theta: np.ndarray, penalised: bool) -> np.ndarray:
+        n, total, squares = np.moveaxis(statistics, -1, 0)
+        m, v, r = self.prior[:, :3].T
+        if penalised:
+            weight = np.exp(theta[..., 1]) * v + r
+            mean = m + weight * (total - n * m) / (1 + n * weight)
+        else:
+            mean = np.where(self._free_means, total / n, m)
+        shape, rate = n / 2, np.maximum(squares - 2 * mean * total + n * mean**2, 0) / 2
+        if penalised:
+            shape = shape + (r > 0) / 2
+            rate = rate + (mean - m) ** 2 / np.where(r > 0, 2 * r, np.inf)
+        if not self.separable:
+            shape, rate = (np.broadcast_to(x.sum(1, keepdims=True), n.shape) for x in (shape, rate))
+        u = positive.maximise(
+            self.prior[:, _RECORD:], shape + penalised * self.tilt, rate, penalised
+        )
+        floor = 1e4 * _NOISE * (1 + mean**2)
+        collapsed = (np.exp(-u) < floor) & (self.prior[:, _RECORD] != positive.KNOWN)
+        return np.stack([mean, np.where(collapsed, np.nan, u)], axis=-1)
+
+    def infinite_evidence(self) -> str | None:
+        values, counts = np.unique(self.features[1], return_counts=True)
+        if not self.separable and len(values) > self.k:
+            return None
+        for row, free in zip(self.prior, self._free_means, strict=True):
+            tied = counts.max() - 1 if free else counts[values == row[0]].sum()
+            tied = tied if self.separable else counts.sum() - len(values)
+            # Each tie adds half a power of the precision, which the prior's tail must outweigh.
+            if tied and positive.tail_exponent(row[_RECORD:]) <= tied / 2 + 1e-6:
+                return (
+                    f"Tied values (up to {counts.max()} equal) make the evidence infinite, because "
+                    "the prior lets a component's scale shrink onto them. Use a prior that "
+                    "vanishes near zero scale, such as InverseGamma or LogNormal."
+                )
+        return None
+
+
+@dataclass(frozen=True, eq=False)
+class Normal(Family):
+    """Normal components with a conjugate prior.
+
+    ``variance ~ InverseGamma(nu / 2, psi / 2)`` and ``mu ~ Normal(mean, variance / kappa)``.
+
+    Parameters
+    ----------
+    mean : float, optional
+        Centre of the means. Default: the data's mean.
+    kappa : float, optional
+        Weight of that centre, in observations. Default: 0.05; with a known ``sigma``, whatever
+        gives the means the data's variance.
+    nu : float, default 2
+        Degrees of freedom of the variance's prior.
+    psi : float, optional
+        Its sum of squares. Default: a tenth of the data's variance.
+    sigma : float, optional
+        A known standard deviation for every component.
+    shared : bool, default False
+        One unknown variance for all components.
+
+    Examples
+    --------
+    >>> family = mx.families.Normal(mean=20, kappa=1, nu=6, psi=100)
+    >>> result = mx.select(mx.datasets.galaxy(), family=family)
+    """
+
+    mean: float | None = None
+    kappa: float | None = None
+    nu: float = 2.0
+    psi: float | None = None
+    sigma: float | None = None
+    shared: bool = False
+
+    def _resolved(self, y: Any) -> Self:
+        values = self._read(y).values
+        mean = float(finite_array(values.mean() if self.mean is None else self.mean, (), "mean"))
+        if self.sigma is not None:
+            sigma = positive_number(self.sigma, "sigma")
+            kappa = sigma**2 / max(np.var(values), sigma**2) if self.kappa is None else self.kappa
+            return replace(self, mean=mean, sigma=sigma, kappa=positive_number(kappa, "kappa"))
+        psi = self.psi
+        if psi is None:
+            psi = spread_of(values, "'y'", "Set one with mx.families.Normal(psi=...).") / 10
+        return replace(
+            self,
+            mean=mean,
+            kappa=positive_number(0.05 if self.kappa is None else self.kappa, "kappa"),
+            nu=positive_number(self.nu, "nu"),
+            psi=positive_number(psi, "psi"),
+        )
+
+    def _widened(self, factor: float) -> Self:
+        if self.sigma is not None:
+            return replace(self, kappa=np.divide(self.kappa, factor**2))
+        return replace(self, psi=np.multiply(self.psi, factor**2))
+
+    def _components(self, values: np.ndarray, k: int) -> Components:
+        centre, unit = standardisation(values)
+        if self.sigma is None:
+            law = positive.record(positive.GAMMA, self.nu / 2, self.psi / (2 * unit**2))
+        else:
+            law = positive.record(positive.KNOWN, 2 * math.log(unit / self.sigma))
+        shared = self.shared and self.sigma is None
+        m, r = (self.mean - centre) / unit, 1 / self.kappa
+        prior = NormalComponents.prior_rows(m, 0.0, r, shared, np.tile(law, (k, 1)))
+        return NormalComponents(values, prior, np.ones(k))
+
+    def _distribution(self, data: Observations) -> Any:
+        sigma = np.float64(self.sigma)
+        if self.sigma is None:
+            dims = None if self.shared else "component"
+            shape, scale = np.float64(self.nu) / 2, np.float64(self.psi) / 2
+            variance = pm.InverseGamma("variance", shape, scale, dims=dims)
+            sigma = pm.Deterministic("sigma", pm.math.sqrt(variance), dims=dims)
+        mu = pm.Normal("mu", np.float64(self.mean), sigma / np.sqrt(self.kappa), dims="component")
+        return pm.Normal.dist(mu, sigma)

@@ -1,0 +1,226 @@
+"""Poisson and exponential components: events at some rate over some exposure.
+
+The features are (1, events, exposure), theta is the log rate per typical exposure, and a row of
+the prior is its record.
+"""
+
+import math
+from dataclasses import dataclass, replace
+from typing import Any, Self
+
+import numpy as np
+import pymc as pm
+from scipy.special import gammaln, xlogy
+
+from pymc_mixml._data import as_vector, check_counts
+from pymc_mixml._mixture.components import Components
+from pymc_mixml._numerics import positive
+from pymc_mixml._numerics.elementary import exp, lgamma, log
+from pymc_mixml._numerics.positive import draw as draw_rate
+from pymc_mixml._numerics.positive import is_conjugate, log_density, log_marginal
+from pymc_mixml.families._base import Family, Observations, per_row, positive_number, standardised
+
+
+def _natural(prior: np.ndarray, theta: np.ndarray, out: np.ndarray, work: np.ndarray) -> None:
+    for j in range(len(theta)):
+        out[j, 0], out[j, 1], out[j, 2] = 0.0, theta[j, 0], -math.exp(theta[j, 0])
+
+
+def _draw(
+    prior: np.ndarray,
+    statistics: np.ndarray,
+    theta: np.ndarray,
+    fresh: int,
+    stream: np.ndarray,
+    work: np.ndarray,
+) -> None:
+    for j in range(len(theta)):
+        current = np.nan if fresh else theta[j, 0]
+        events, exposure = statistics[j, 1], statistics[j, 2]
+        theta[j, 0] = draw_rate(prior[j], events, exposure, work[:0], current, stream)
+
+
+def _marginal(
+    prior: np.ndarray,
+    statistics: np.ndarray,
+    theta: np.ndarray,
+    collapse: int,
+    out: np.ndarray,
+    work: np.ndarray,
+) -> None:
+    for i in range(out.size):
+        out[i] = 0.0
+    for j in range(len(statistics)):
+        law, events, exposure = prior[j], statistics[j, 1], statistics[j, 2]
+        if is_conjugate(law):
+            a, b = law[1], law[2] * math.exp(law[4])
+            before = a * math.log(b) - math.lgamma(a)
+            for i in range(out.size):
+                out[i] += before + lgamma(a + events[i]) - (a + events[i]) * log(b + exposure[i])
+        elif collapse:
+            for i in range(out.size):
+                out[i] += log_marginal(law, events[i], exposure[i], work[:0])
+        else:
+            u = theta[j, 0]
+            for i in range(out.size):
+                out[i] += events[i] * u[i] - exposure[i] * exp(u[i])
+
+
+def _log_prior(prior: np.ndarray, theta: np.ndarray) -> float:
+    value = 0.0
+    for j in range(len(theta)):
+        value += log_density(prior[j], theta[j, 0])
+    return value
+
+
+def typical_exposure(exposure: np.ndarray) -> float:
+    return float(exposure.mean() or 1.0)
+
+
+class RateComponents(Components):
+    """``events`` is None for waiting times. ``tilt`` is as for normal components."""
+
+    kernels = (_natural, _draw, _marginal, _log_prior)
+    width = 1
+
+    def __init__(
+        self, events: np.ndarray | None, exposure: np.ndarray, prior: np.ndarray, tilt: np.ndarray
+    ) -> None:
+        unit = typical_exposure(exposure)
+        exposure = exposure / unit
+        if events is None:
+            events = np.ones_like(exposure)
+            self.log_base = -len(events) * math.log(unit)
+            self.coordinates = standardised(-np.log(exposure + 1e-9))
+        else:
+            self.log_base = float(np.sum(xlogy(events, exposure) - gammaln(events + 1)))
+            self.coordinates = standardised(np.sqrt(events / np.maximum(exposure, 1e-9)))
+        self.features = np.stack([np.ones_like(events), events, exposure])
+        self.prior, self.tilt = prior, tilt
+        self.conjugate = bool(np.all((prior[:, 0] == positive.GAMMA) & (prior[:, 3] == 1)))
+        self.draw_cost, self.marginal_cost = (60.0, 4.0) if self.conjugate else (250.0, 2000.0)
+
+    @property
+    def free_parameters(self) -> int:
+        return int(np.sum(self.prior[:, 0] != positive.KNOWN))
+
+    def log_tilt(self, theta: np.ndarray) -> np.ndarray:
+        return theta[..., 0] @ self.tilt
+
+    def maximise(self, statistics: np.ndarray, theta: np.ndarray, penalised: bool) -> np.ndarray:
+        events = statistics[..., 1] + penalised * self.tilt
+        u = positive.maximise(self.prior, events, statistics[..., 2], penalised)
+        return np.where(u < 30, u, np.nan)[..., None]
+
+    def infinite_evidence(self) -> str | None:
+        instant = self.features[1, self.features[2] == 0].sum()
+        if instant and min(map(positive.tail_exponent, self.prior)) <= instant + 1e-6:
+            return (
+                "Waiting times of exactly zero make the evidence infinite, because the prior lets "
+                "a rate grow without bound. Use a Gamma prior on the rates."
+            )
+        return None
+
+
+@dataclass(frozen=True, eq=False)
+class _GammaRate(Family):
+    alpha: float = 1.0
+    beta: float | None = None
+
+    def _with_typical_rate(self, rate: float) -> Self:
+        alpha = positive_number(self.alpha, "alpha")
+        beta = alpha / rate if self.beta is None else self.beta
+        return replace(self, alpha=alpha, beta=positive_number(beta, "beta"))
+
+    def _widened(self, factor: float) -> Self:
+        return replace(self, alpha=self.alpha / factor**2, beta=np.divide(self.beta, factor**2))
+
+    def _rate_components(self, events: Any, exposure: np.ndarray, k: int) -> Components:
+        law = positive.record(positive.GAMMA, self.alpha, self.beta / typical_exposure(exposure))
+        return RateComponents(events, exposure, np.tile(law, (k, 1)), -np.ones(k))
+
+    def _rate(self) -> Any:
+        return pm.Gamma("rate", np.float64(self.alpha), np.float64(self.beta), dims="component")
+
+
+@dataclass(frozen=True, eq=False)
+class Poisson(_GammaRate):
+    """Poisson components: ``y ~ Poisson(rate * exposure)`` with ``rate ~ Gamma(alpha, beta)``.
+
+    Parameters
+    ----------
+    alpha : float, default 1
+    beta : float, optional
+        Default: whatever makes the prior's mean the data's overall rate.
+    exposure : float or array_like of shape (n,), optional
+
+    Examples
+    --------
+    >>> result = mx.select(mx.datasets.discoveries(), family=mx.families.Poisson())
+    """
+
+    exposure: Any = None
+
+    def _read(self, y: Any) -> Observations:
+        values = as_vector(y)
+        check_counts(values, "'y'")
+        return Observations(values)
+
+    def _exposure(self, rows: int) -> np.ndarray:
+        exposure = per_row(1.0 if self.exposure is None else self.exposure, rows, "exposure")
+        if np.any(exposure <= 0):
+            raise ValueError("'exposure' must be positive. Drop the rows that have none.")
+        return exposure
+
+    def _resolved(self, y: Any) -> Self:
+        values = self._read(y).values
+        exposure = self._exposure(len(values))
+        family = self._with_typical_rate(max(values.sum(), 0.5) / exposure.sum())
+        return family if np.ndim(self.exposure) == 0 else replace(family, exposure=exposure)
+
+    def _components(self, values: np.ndarray, k: int) -> Components:
+        return self._rate_components(values, self._exposure(len(values)), k)
+
+    def _distribution(self, data: Observations) -> Any:
+        if self.exposure is None:
+            return pm.Poisson.dist(self._rate())
+        return pm.Poisson.dist(self._rate() * np.asarray(self.exposure, dtype=float)[..., None])
+
+
+@dataclass(frozen=True, eq=False)
+class Exponential(_GammaRate):
+    """Exponential components with ``rate ~ Gamma(alpha, beta)``.
+
+    Parameters
+    ----------
+    alpha : float, default 1
+    beta : float, optional
+        Default: whatever makes the prior's mean one over the data's median.
+
+    Examples
+    --------
+    >>> result = mx.select(waiting_times, family=mx.families.Exponential())
+    """
+
+    def _read(self, y: Any) -> Observations:
+        values = as_vector(y)
+        check_waiting_times(values, "'y'")
+        return Observations(values)
+
+    def _resolved(self, y: Any) -> Self:
+        values = self._read(y).values
+        return self._with_typical_rate(1 / (np.median(values) or typical_exposure(values)))
+
+    def _components(self, values: np.ndarray, k: int) -> Components:
+        return self._rate_components(None, values, k)
+
+    def _distribution(self, data: Observations) -> Any:
+        return pm.Exponential.dist(self._rate())
+
+
+def check_waiting_times(values: np.ndarray, label: str) -> None:
+    if np.any(values < 0):
+        raise ValueError(
+            f"{label} has negative values, which an exponential component cannot produce. "
+            "Correct them, or use normal components."
+        )
