@@ -13,3 +13,5 @@ from ._sasa.mixing import predictive_recursion as predictive_recursion
 from ._sasa.start import initvals as initvals
 from ._sasa.support import sasa as sasa
 from ._select import select as select
+
+__version__: str

@@ -20,7 +20,7 @@ def resolve_family(y: Any, family: Any) -> Family:
     if family is None:
         family = _default_family(as_frame(y))
     elif isinstance(family, str):
-        by_name = {name.lower(): name for name in families.__all__}
+        by_name = {name.lower(): name for name in dir(families) if name[0].isupper()}
         if (key := family.lower().replace("_", "")) not in by_name:
             raise ValueError(f"Unknown family {family!r}. Choose from {sorted(by_name)}.")
         family = getattr(families, by_name[key])
@@ -56,7 +56,7 @@ def _default_family(frame: pd.DataFrame) -> Family:
 
 
 def build_model(data: Observations, k: int, family: Family, concentration: float) -> pm.Model:
-    coords = {"component": np.arange(k), "observation": np.arange(len(data.values))}
+    coords: dict[str, Any] = {"component": np.arange(k), "observation": np.arange(len(data.values))}
     if data.values.ndim == 2:
         coords["column"] = data.columns
     with pm.Model(coords=coords, model=None) as model:

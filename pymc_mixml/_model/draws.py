@@ -32,7 +32,8 @@ def checked_posterior(model: pm.Model, groups: Mapping[str, xr.Dataset]) -> xr.D
     ):
         raise ValueError(f"The posterior has no draws along 'chain' and 'draw'. {_CURE}")
     check_same_data(model, groups)
-    kept, point = {}, {}
+    kept = {}
+    point: dict[Any, np.ndarray] = {}
     for rv in model.free_RVs:
         if rv.name not in posterior:
             if rv.dtype.startswith("float") and not rv.name.endswith("_unobserved"):

@@ -75,7 +75,7 @@ class Probe:
         return np.broadcast_to(value, self._batch + event).reshape(self.n, *event)
 
     def per_component(self, graphs: Sequence[Any], core: int, point: Point) -> np.ndarray:
-        """A quantity with one graph per entry of ``structure.components``, as (K, 1 or n, *core)."""
+        """A quantity with a graph for each of ``structure.components``, as (K, 1 or n, *core)."""
         allocation = self.structure.allocation
         if allocation is not None:
             labels = (np.full(self.n, j) for j in range(self.k))

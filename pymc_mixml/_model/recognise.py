@@ -203,7 +203,8 @@ def _read_weights(context: readers.Context) -> WeightsAt:
         weights = probe.weights(point)
         if not variables and (np.any(weights < 0) or abs(weights.sum() - 1) > 1e-5):
             raise ValueError(
-                f"The weights of {context.label} are {weights}, which do not sum to one. Rescale them."
+                f"The weights of {context.label} are {weights}, which do not sum to one. "
+                "Rescale them."
             )
         return weights, True, LinkBinding({}, safe_log(weights)[None])
 

@@ -1,5 +1,6 @@
 """The data-augmentation Gibbs chain on arrays."""
 
+import itertools
 import math
 from concurrent.futures import ThreadPoolExecutor
 from typing import NamedTuple
@@ -238,7 +239,7 @@ class Chain:
         cuts = np.linspace(0, _PARTS, threads + 1).astype(int)
         shares = [
             (edges[a : b + 1], statistics[a:b], values[a:b], block_scratch(mixture.k))
-            for a, b in zip(cuts, cuts[1:], strict=False)
+            for a, b in itertools.pairwise(cuts)
         ]
 
         def work(share: tuple[np.ndarray, ...], key: np.uint64) -> None:

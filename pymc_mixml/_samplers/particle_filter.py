@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 from functools import cached_property
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.special import gammaln
@@ -161,7 +161,7 @@ class ParticleFilter:
             weights = weights * shares[population.used[:count]].T
         totals, particles = weights.sum(axis=1), []
         for k, row, total in zip(self.ks, weights, totals, strict=True):
-            picks = rng.choice(count, _KEPT_PARTICLES, p=row / total) if total > 1e-300 else []
+            picks: Any = rng.choice(count, _KEPT_PARTICLES, p=row / total) if total > 1e-300 else []
             particles.append(population.statistics[:k, :, picks].transpose(2, 0, 1))
         with np.errstate(divide="ignore"):
             return Outcome(log_evidence + np.log(totals), particles)

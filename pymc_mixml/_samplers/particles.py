@@ -58,8 +58,8 @@ class Scratch(NamedTuple):
     @classmethod
     def like(cls, population: Population) -> "Scratch":
         k, depth, size = population.statistics.shape
-        reals = (np.empty(shape) for shape in ((1, depth, size), (k, size), (k, size), (2, size)))
-        return cls(*reals, np.empty(size, dtype=np.uint32), np.empty(size, dtype=np.uint32))
+        reals = (np.empty((*lead, size)) for lead in ((1, depth), (k,), (k,), (2,)))
+        return cls._make([*reals, *np.empty((2, size), dtype=np.uint32)])
 
 
 @inner_kernel(reassociate=True)

@@ -35,12 +35,12 @@ class MvNormal(Family):
     ----------
     mean : array_like of shape (d,), optional
         Default: the columns' means.
-    kappa : float, default 0.05
+    kappa : float, default 0.003
         Weight of ``mean``, in observations.
     nu : float, optional
-        Degrees of freedom, above d - 1. Default: d + 1, which makes each correlation uniform.
+        Degrees of freedom, above d - 1. Default: d + 2, which makes ``psi`` the prior mean.
     psi : array_like of shape (d, d), optional
-        Scale matrix. Default: diagonal, with a tenth of each column's variance.
+        Scale matrix. Default: diagonal, with a quarter of each column's variance.
     covariance : {"full", "diagonal", "shared"}, default "full"
         A matrix per component; independent columns, each variance with the marginal prior that
         it has in the full model; or one matrix for all components.
@@ -52,7 +52,7 @@ class MvNormal(Family):
     """
 
     mean: Any = None
-    kappa: float = 0.05
+    kappa: float = 0.003
     nu: float | None = None
     psi: Any = None
     covariance: str = "full"
@@ -69,10 +69,10 @@ class MvNormal(Family):
         if psi is None:
             cure = "Drop it, or set the scale with mx.families.MvNormal(psi=...)."
             labels = [f"column {name!r} of 'y'" for name in columns]
-            psi = np.diag([spread_of(values[:, c], labels[c], cure) for c in range(d)]) / 10
+            psi = np.diag([spread_of(values[:, c], labels[c], cure) for c in range(d)]) / 4
             if self.covariance != "diagonal":
                 check_independent_columns(values - values.mean(axis=0), labels, cure)
-        nu = positive_number(d + 1 if self.nu is None else self.nu, "nu")
+        nu = positive_number(d + 2 if self.nu is None else self.nu, "nu")
         if nu <= d - 1:
             raise ValueError(f"nu must exceed {d - 1} with {d} columns, or the prior is improper.")
         mean = finite_array(values.mean(axis=0) if self.mean is None else self.mean, (d,), "mean")

@@ -254,7 +254,7 @@ class Normal(Family):
     mean : float, optional
         Centre of the means. Default: the data's mean.
     kappa : float, optional
-        Weight of that centre, in observations. Default: 0.05; with a known ``sigma``, whatever
+        Weight of that centre, in observations. Default: 0.001; with a known ``sigma``, whatever
         gives the means the data's variance.
     nu : float, default 2
         Degrees of freedom of the variance's prior.
@@ -271,11 +271,11 @@ class Normal(Family):
     >>> result = mx.select(mx.datasets.galaxy(), family=family)
     """
 
-    mean: float | None = None
-    kappa: float | None = None
+    mean: Any = None
+    kappa: Any = None
     nu: float = 2.0
-    psi: float | None = None
-    sigma: float | None = None
+    psi: Any = None
+    sigma: Any = None
     shared: bool = False
 
     def _resolved(self, y: Any) -> Self:
@@ -291,15 +291,15 @@ class Normal(Family):
         return replace(
             self,
             mean=mean,
-            kappa=positive_number(0.05 if self.kappa is None else self.kappa, "kappa"),
+            kappa=positive_number(0.001 if self.kappa is None else self.kappa, "kappa"),
             nu=positive_number(self.nu, "nu"),
             psi=positive_number(psi, "psi"),
         )
 
     def _widened(self, factor: float) -> Self:
         if self.sigma is not None:
-            return replace(self, kappa=np.divide(self.kappa, factor**2))
-        return replace(self, psi=np.multiply(self.psi, factor**2))
+            return replace(self, kappa=self.kappa / factor**2)
+        return replace(self, psi=self.psi * factor**2)
 
     def _components(self, values: np.ndarray, k: int) -> Components:
         centre, unit = standardisation(values)

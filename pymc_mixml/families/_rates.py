@@ -125,7 +125,7 @@ class RateComponents(Components):
 @dataclass(frozen=True, eq=False)
 class _GammaRate(Family):
     alpha: float = 1.0
-    beta: float | None = None
+    beta: Any = None
 
     def _with_typical_rate(self, rate: float) -> Self:
         alpha = positive_number(self.alpha, "alpha")
@@ -133,7 +133,7 @@ class _GammaRate(Family):
         return replace(self, alpha=alpha, beta=positive_number(beta, "beta"))
 
     def _widened(self, factor: float) -> Self:
-        return replace(self, alpha=self.alpha / factor**2, beta=np.divide(self.beta, factor**2))
+        return replace(self, alpha=self.alpha / factor**2, beta=self.beta / factor**2)
 
     def _rate_components(self, events: Any, exposure: np.ndarray, k: int) -> Components:
         law = positive.record(positive.GAMMA, self.alpha, self.beta / typical_exposure(exposure))

@@ -37,7 +37,7 @@ class Regression(Family):
         Put a column of ones first.
     mean : array_like of shape (terms,), optional
         Default: the least-squares fit to all the data.
-    kappa : float, default 0.05
+    kappa : float, default 0.003
     nu : float, default 2
     psi : float, optional
         Default: a tenth of the least-squares fit's residual variance.
@@ -54,9 +54,9 @@ class Regression(Family):
     x: Any
     intercept: bool = True
     mean: Any = None
-    kappa: float = 0.05
+    kappa: float = 0.003
     nu: float = 2.0
-    psi: float | None = None
+    psi: Any = None
     shared: bool = False
 
     def _design(self) -> Observations:
@@ -97,7 +97,7 @@ class Regression(Family):
         )
 
     def _widened(self, factor: float) -> Self:
-        return replace(self, psi=np.multiply(self.psi, factor**2))
+        return replace(self, psi=self.psi * factor**2)
 
     def _prior_root(self, design: np.ndarray) -> np.ndarray:
         """The lower triangular L whose L L' is the prior covariance of beta at unit variance."""
