@@ -15,3 +15,11 @@ from ._sasa.support import sasa as sasa
 from ._select import select as select
 
 __version__: str
+from ._plots.convergence import plot_convergence as plot_convergence
+from ._plots.density import plot_density as plot_density
+from ._plots.membership import plot_membership as plot_membership
+from ._workflow.density import predictive_density as predictive_density
+from ._workflow.membership import membership as membership
+from ._workflow.posterior import posterior as posterior
+from ._workflow.relabel import relabel as relabel
+from ._workflow.sensitivity import sensitivity as sensitivity

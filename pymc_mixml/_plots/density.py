@@ -1,0 +1,182 @@
+"""The data beside the predictive density."""
+
+import functools
+from typing import Any
+
+import numpy as np
+
+from pymc_mixml._compat import Result, groups_of
+from pymc_mixml._plots.shared import axes, colour, column_positions, ink
+from pymc_mixml._runtime import RandomSeed
+from pymc_mixml._workflow.density import (
+    Evaluator,
+    check_ci_prob,
+    ensemble,
+    log_pooled,
+    log_predictive,
+    rows_differ,
+    summarise,
+)
+from pymc_mixml._workflow.fit import Fit, evenly
+from pymc_mixml._workflow.margins import has_normal_margins, log_normal_margin
+from pymc_mixml._workflow.posterior import is_selection, labelled_fit, probability_of_k
+
+# Draws behind a curve, and behind a surface or a curve that is pooled over rows.
+_DRAWS, _FEW_DRAWS = 2000, 300
+_MASSES = (0.99, 0.9, 0.5)
+
+
+def plot_density(
+    idata: Result,
+    *,
+    model: Any = None,
+    k: int | None = None,
+    columns: Any = None,
+    components: bool = True,
+    ci_prob: float = 0.94,
+    var_name: str | None = None,
+    ax: Any = None,
+    random_seed: RandomSeed = None,
+    progressbar: bool = True,
+) -> Any:
+    """Draw the data, the predictive density with its band, and the weighted components.
+
+    Counts get points with intervals. Two columns get the contours that hold 50, 90 and 99% of the
+    density, and the one that holds half of each component.
+
+    Parameters
+    ----------
+    idata, model, k, ci_prob, var_name, random_seed, progressbar
+        As in `predictive_density`. If the density is averaged over K, the components are those of
+        the most probable K.
+    columns : one or two column names, optional
+        Default: the first two. Columns can be left out only for multivariate normal components.
+    components : bool, default True
+    ax : matplotlib Axes, optional
+
+    Returns
+    -------
+    matplotlib Axes
+
+    Examples
+    --------
+    >>> mx.plot_density(mx.select(mx.datasets.galaxy()))
+    """
+    check_ci_prob(ci_prob)
+    groups = groups_of(idata)
+    over_k = is_selection(groups) and k is None
+    best = int(probability_of_k(groups).idxmax()) if over_k else k
+    fit = labelled_fit(groups, model, best, random_seed, progressbar, var_name)
+    data, names, evaluate = _view(fit, columns)
+    fits = (
+        ensemble(groups, model, None, random_seed, progressbar, var_name)
+        if over_k
+        else [(fit, 1.0)]
+    )
+    costly = len(names) == 2 or evaluate is log_pooled
+    grids = [_grid(column, fit.discrete, 80 if costly else 400) for column in data.T]
+    points = np.stack(np.meshgrid(*grids), axis=-1).reshape(-1, len(names))
+    points = points if fit.data.ndim == 2 else points[:, 0]
+    count = _FEW_DRAWS if costly else _DRAWS
+    total = summarise(fits, points, ci_prob, evaluate, count)
+    parts = np.empty((0, len(points)))
+    if components:
+        parts = np.exp(evaluate(fit, points, evenly(fit.size, count)).components)
+    parts = parts if len(parts) > 1 else parts[:0]
+    label = "averaged over K" if over_k else "predictive"
+    ax = axes(ax)
+    if len(names) == 2:
+        _draw_surface(ax, data, grids, total["density"], parts, label)
+        ax.set(xlabel=str(names[0]), ylabel=str(names[1]))
+    else:
+        _draw_curve(ax, data[:, 0], grids[0], total, parts, fit.discrete, label, ci_prob)
+        ax.set(xlabel=str(names[0]), ylabel="probability" if fit.discrete else "density")
+    if len(parts):
+        name = f"components (K = {len(parts)})"
+        ax.plot([], [], "--", color="0.45", linewidth=1.2, label=name)
+    ax.legend(loc="best", fontsize="small")
+    return ax
+
+
+def _view(fit: Fit, columns: Any) -> tuple[np.ndarray, list[Any], Evaluator]:
+    """The data to draw, (n, 1 or 2), the columns' names, and their density."""
+    names = fit.columns or [fit.name]
+    chosen = column_positions(names, columns)
+    data = fit.data.reshape(len(fit.data), -1)[:, chosen]
+    differ, is_whole = rows_differ(fit), chosen == list(range(len(names)))
+    evaluate: Evaluator
+    if not differ and has_normal_margins(fit):
+        evaluate = functools.partial(log_normal_margin, columns=chosen)
+    elif is_whole and (len(names) == 1 or not (differ or fit.discrete)):
+        evaluate = log_pooled if differ else log_predictive
+    else:
+        raise ValueError(
+            f"plot_density draws one column, two continuous ones, or any two of a multivariate "
+            f"normal mixture, and {fit.name!r} is none of these. Use mx.plot_membership."
+        )
+    return data[~np.isnan(data).any(axis=1)], [names[i] for i in chosen], evaluate
+
+
+def _grid(y: np.ndarray, discrete: bool, size: int) -> np.ndarray:
+    low, high = y.min(), y.max()
+    margin = 0.15 * (high - low or abs(high) or 1.0)
+    if discrete:
+        low = max(low - margin, 0) if low >= 0 else low - margin
+        return np.unique(np.linspace(low, high + margin, size).round()).astype(np.int64)
+    # Half the points follow the data, so that a narrow component is not stepped over.
+    following = np.quantile(y, np.linspace(0, 1, size // 2))
+    return np.unique(np.append(np.linspace(low - margin, high + margin, size // 2), following))
+
+
+def _draw_curve(
+    ax: Any,
+    y: np.ndarray,
+    x: np.ndarray,
+    total: dict[str, np.ndarray],
+    parts: np.ndarray,
+    discrete: bool,
+    label: str,
+    ci_prob: float,
+) -> None:
+    bins: Any = int(np.clip(3 * np.sqrt(len(y)), 10, 100))
+    if discrete:
+        width = np.ceil((np.ptp(y) + 1) / 100)
+        bins = np.arange(y.min() - 0.5, y.max() + width, width)
+        ax.xaxis.get_major_locator().set_params(integer=True)
+    ax.hist(y, bins=bins, density=True, color="0.6", alpha=0.4, label="data")
+    band = x, total["lower"], total["upper"]
+    as_points = discrete and len(x) <= 60
+    if as_points:
+        ax.vlines(*band, color=ink(), linewidth=1, label=f"{ci_prob:.0%} interval")
+    else:
+        ax.fill_between(*band, color="C0", alpha=0.2, linewidth=0, label=f"{ci_prob:.0%} band")
+    style = "o" if as_points else "-"
+    ax.plot(x, total["density"], style, color=ink(), linewidth=1.6, markersize=4, label=label)
+    for j, part in enumerate(parts):
+        ax.plot(x, part, "--", color=colour(j, len(parts)), linewidth=1.2)
+    ax.set_ylim(bottom=0)
+
+
+def _levels(density: np.ndarray, areas: np.ndarray, masses: Any) -> np.ndarray:
+    """The heights above which these shares of the density on the grid lie."""
+    order = np.argsort(-density, axis=None)
+    held = np.cumsum((density * areas).ravel()[order])
+    return np.unique(density.ravel()[order][np.searchsorted(held, np.multiply(masses, held[-1]))])
+
+
+def _draw_surface(
+    ax: Any,
+    data: np.ndarray,
+    grids: list[np.ndarray],
+    density: np.ndarray,
+    parts: np.ndarray,
+    label: str,
+) -> None:
+    areas = np.outer(np.gradient(grids[1]), np.gradient(grids[0]))
+    ax.scatter(*data.T, s=12, color="0.55", linewidths=0, label="data")
+    surface = density.reshape(areas.shape)
+    ax.contour(*grids, surface, _levels(surface, areas, _MASSES), colors=[ink()], linewidths=0.8)
+    ax.plot([], [], color=ink(), linewidth=0.8, label=f"{label}: 50, 90, 99%")
+    for j, part in enumerate(parts.reshape(-1, *areas.shape)):
+        style = {"colors": [colour(j, len(parts))], "linewidths": 1.8, "linestyles": "--"}
+        ax.contour(*grids, part, _levels(part, areas, [0.5]), **style)

@@ -1,0 +1,1 @@
+"""What follows sampling: labels, clusters, predictive densities and prior sensitivity."""

@@ -1,0 +1,176 @@
+"""Relabelling on arrays. ``orders`` is (S, K): the new component j is the old ``orders[s, j]``."""
+
+from collections.abc import Callable
+
+import numpy as np
+from scipy.optimize import linear_sum_assignment
+
+from pymc_mixml._workflow.fit import evenly
+from pymc_mixml._workflow.shares import Table
+
+# Draws from which a reference is first estimated.
+_PILOT = 256
+_FEWEST_TO_REFINE = 20
+_MAX_ROUNDS = 8
+_MAX_PASSES = 30
+# An iteration has settled once it changes no more than this share of the draws.
+_SETTLED = 0.002
+# Of the Student-t that describes a label's draws: an empty component lands far from every label.
+_DEGREES_OF_FREEDOM = 4.0
+_SD_PER_MAD = 1.4826
+
+
+def assign(costs: np.ndarray) -> np.ndarray:
+    """The orders of least total cost, from (S, new label, old label) costs."""
+    orders = costs.argmin(axis=2)
+    clashing = (np.diff(np.sort(orders, axis=1), axis=1) == 0).any(axis=1)
+    for s in np.flatnonzero(clashing):
+        orders[s] = linear_sum_assignment(costs[s])[1]
+    return orders
+
+
+def reordered(array: np.ndarray, orders: np.ndarray) -> np.ndarray:
+    """(S, K, ...) with each draw's components in their new order."""
+    return array[np.arange(len(array))[:, None], orders]
+
+
+def _changed(old: np.ndarray, new: np.ndarray) -> float:
+    return float((old != new).any(axis=1).mean())
+
+
+def _centre_and_spread(parameters: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Median and robust standard deviation over draws, (S, K, F) -> (K, F) each."""
+    some = parameters[evenly(len(parameters), 4 * _PILOT)]
+    centre = np.median(some, axis=0)
+    spread = _SD_PER_MAD * np.median(np.abs(some - centre), axis=0)
+    overall = some.std(axis=(0, 1))
+    return centre, np.maximum(spread, 1e-6 * np.where(overall > 0, overall, 1.0))
+
+
+def _squared_distances(parameters: np.ndarray, centre: np.ndarray, unit: np.ndarray) -> np.ndarray:
+    """From each label's centre to each component of each draw, (S, label, component)."""
+    count, k, width = parameters.shape
+    origin = centre.mean(axis=0)
+    x, centre = (parameters - origin).reshape(-1, width), centre - origin
+    precision = np.broadcast_to(unit**-2.0, centre.shape)
+    squares = np.hstack([x * x, x]) @ np.hstack([precision, -2 * centre * precision]).T
+    squares += (centre**2 * precision).sum(axis=1)
+    return np.maximum(squares, 0, out=squares).reshape(count, k, k).transpose(0, 2, 1)
+
+
+def _misfit(parameters: np.ndarray, aligned: np.ndarray) -> np.ndarray:
+    """Minus the log density of each component under each label's draws, (S, label, component)."""
+    centre, spread = _centre_and_spread(aligned)
+    costs = _squared_distances(parameters, centre, spread * np.sqrt(_DEGREES_OF_FREEDOM))
+    np.log(costs + 1, out=costs)
+    costs *= (_DEGREES_OF_FREEDOM + parameters.shape[2]) / 2
+    costs += np.log(spread).sum(axis=1)[:, None]
+    return costs
+
+
+def nearest_to_pivot(parameters: np.ndarray, pivot: int) -> np.ndarray:
+    """Orders that bring (S, K, F) parameters nearest to one draw, in posterior standard deviations.
+
+    Sorting each parameter on its own gives its spread within a component without knowing labels.
+    """
+    unit = np.median(_centre_and_spread(np.sort(parameters, axis=1))[1], axis=0)
+    return assign(_squared_distances(parameters, parameters[pivot], unit))
+
+
+def by_pivot(parameters: np.ndarray, pivot: int) -> np.ndarray:
+    """`nearest_to_pivot`, after which each label's own centre and spread replace the pivot."""
+    if len(parameters) < _FEWEST_TO_REFINE:
+        return nearest_to_pivot(parameters, pivot)
+    pilot = parameters[np.append(evenly(len(parameters), 4 * _PILOT), pivot)]
+    orders = nearest_to_pivot(pilot, -1)
+    for _ in range(_MAX_ROUNDS):
+        previous, orders = orders, assign(_misfit(pilot, reordered(pilot, orders)))
+        if _changed(previous, orders) <= _SETTLED:
+            break
+    return assign(_misfit(parameters, reordered(pilot, orders)))
+
+
+def separation(parameters: np.ndarray, orders: np.ndarray) -> np.ndarray:
+    """For each label, the share of draws whose component fits that label best, (K,)."""
+    aligned = reordered(parameters, orders)
+    return (_misfit(aligned, aligned).argmin(axis=1) == np.arange(orders.shape[1])).mean(axis=0)
+
+
+def mean_shares(table: Table, orders: np.ndarray, draws: np.ndarray) -> np.ndarray:
+    """Allocation probabilities averaged over some relabelled draws, (K, n)."""
+    total = sum(reordered(part, orders[some]).sum(axis=0) for some, part in table.pieces(draws))
+    return np.asarray(total) / len(draws)
+
+
+def _match(
+    table: Table, gains: np.ndarray, orders: np.ndarray, draws: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """The orders under which some draws' shares collect the most of (K, n) gains.
+
+    Also each draw's margin: the least that it would lose by exchanging two labels.
+    """
+    k, columns = table.k, np.ascontiguousarray(-gains.T)
+    products = [part.reshape(-1, table.n) @ columns for _, part in table.pieces(draws)]
+    costs = np.concatenate(products).reshape(-1, k, k).mT
+    # Empty components tie, and then keep the labels that they have.
+    costs[np.arange(len(draws))[:, None], np.arange(k), orders[draws]] -= 1e-6
+    matched = assign(costs)
+    losses = np.take_along_axis(costs, matched[:, None, :], axis=2)
+    losses -= np.diagonal(losses, axis1=1, axis2=2).copy()[..., None]
+    first, second = np.triu_indices(k, 1)
+    return matched, (losses[:, first, second] + losses[:, second, first]).min(axis=1)
+
+
+def _descend(
+    table: Table, mean: np.ndarray, orders: np.ndarray, draws: np.ndarray, count: int
+) -> tuple[int, np.ndarray]:
+    """One step of Stephens's iteration on some draws, with ``mean`` the average of ``count``.
+
+    Updates ``orders`` and ``mean`` in place, and returns the number of changes and the margins.
+    """
+    matched, margins = _match(table, np.log(np.maximum(mean, 1e-12)), orders, draws)
+    previous, orders[draws] = orders.copy(), matched
+    changed = np.flatnonzero((previous != orders).any(axis=1))
+    for some, part in table.pieces(changed):
+        mean += (reordered(part, orders[some]) - reordered(part, previous[some])).sum(0) / count
+    return len(changed), margins
+
+
+def by_stephens(
+    table: Table, orders: np.ndarray, tick: Callable[[], None]
+) -> tuple[np.ndarray, bool]:
+    """Minimise the divergence of each draw's shares from their mean. Also says if that settled."""
+    orders, count = orders.copy(), len(orders)
+    everything = np.arange(count)
+    if count > 2 * _PILOT:
+        # With distinct components a rough mean already confirms every draw.
+        rough = mean_shares(table, orders, evenly(count, _PILOT))
+        matched, _ = _match(table, np.log(np.maximum(rough, 1e-12)), orders, everything)
+        if _changed(orders, matched) <= _SETTLED:
+            return matched, True
+        orders = matched
+    mean = mean_shares(table, orders, everything)
+    for _ in range(_MAX_PASSES):
+        changes, margins = _descend(table, mean, orders, everything, count)
+        tick()
+        if changes <= _SETTLED * count:
+            return orders, True
+        # Between passes over everything, only the closest calls are looked at again.
+        doubtful = np.sort(np.argsort(margins)[: max(count // 10, 2 * changes)])
+        for _ in range(_MAX_PASSES):
+            if _descend(table, mean, orders, doubtful, count)[0] <= _SETTLED * count / 2:
+                break
+    return orders, False
+
+
+def by_ecr(table: Table, orders: np.ndarray) -> np.ndarray:
+    """Make each draw's allocations agree most with one reference allocation."""
+    reference = mean_shares(table, orders, evenly(len(orders), _PILOT)).argmax(axis=0)
+    return _match(table, np.eye(table.k)[:, reference], orders, np.arange(len(orders)))[0]
+
+
+def with_fewest_changes(orders: np.ndarray) -> np.ndarray:
+    """The same relabelling, numbered so that as many components as possible keep their labels."""
+    k = orders.shape[1]
+    kept = np.stack([np.bincount(column, minlength=k) for column in orders.T], axis=1)
+    return orders[:, linear_sum_assignment(kept, maximize=True)[1]]

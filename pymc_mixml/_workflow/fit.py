@@ -1,0 +1,174 @@
+"""A model with its draws, and the data that they describe."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import pymc as pm
+import xarray as xr
+from pymc.distributions.distribution import PartialObservedRV
+
+from pymc_mixml._data import as_frame, as_table, as_vector
+from pymc_mixml._model.build import FAMILY_ATTRIBUTE
+from pymc_mixml._model.checks import resolve_model
+from pymc_mixml._model.components import all_mixtures, observed_values
+from pymc_mixml._model.draws import checked_posterior
+from pymc_mixml._model.structure import Structure
+from pymc_mixml._model.symmetry import Symmetry, find_symmetry
+from pymc_mixml._problem import Problem
+
+Groups = Mapping[str, xr.Dataset]
+# What `sample` calls the allocations of a model that has no variable for them.
+ALLOCATION = "allocation"
+
+
+def evenly(total: int, count: int) -> np.ndarray:
+    """At most ``count`` evenly spaced positions among ``total``."""
+    return np.linspace(0, total - 1, min(count, total)).round().astype(int)
+
+
+def flattened(draws: xr.DataArray) -> np.ndarray:
+    """(chain * draw, ...)."""
+    values = draws.transpose("chain", "draw", ...).to_numpy()
+    return values.reshape(values.shape[0] * values.shape[1], *values.shape[2:])
+
+
+@dataclass(frozen=True, eq=False)
+class Fit:
+    model: pm.Model
+    groups: Groups
+    # The free variables, each (chain * draw, ...).
+    values: dict[str, np.ndarray]
+    # The observed variable of interest, if the model has several mixtures.
+    var_name: str | None = None
+
+    @classmethod
+    def of(
+        cls, groups: Groups, model: Any, var_name: str | None = None, same_data: bool = True
+    ) -> "Fit":
+        if model is None and "family" in groups and "posterior" in groups:
+            model = Problem.from_groups(groups).model(groups["posterior"].sizes["component"])
+        model = resolve_model(model)
+        # Recorded densities are not compared: under an asymmetric prior they depend on the labels.
+        kept = ("posterior", "observed_data", "constant_data") if same_data else ("posterior",)
+        posterior = checked_posterior(model, {n: groups[n] for n in kept if n in groups})
+        return cls(model, groups, {n: flattened(x) for n, x in posterior.items()}, var_name)
+
+    @property
+    def posterior(self) -> xr.Dataset:
+        return self.groups["posterior"]
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return self.posterior.sizes["chain"], self.posterior.sizes["draw"]
+
+    @property
+    def size(self) -> int:
+        return self.shape[0] * self.shape[1]
+
+    def take(self, draws: np.ndarray) -> xr.Dataset:
+        """Some draws of the free variables, as one chain."""
+        variables = {
+            name: (["chain", "draw", *(f"{name}_{i}" for i in range(x.ndim - 1))], x[draws][None])
+            for name, x in self.values.items()
+        }
+        return xr.Dataset(variables, {"chain": [0], "draw": np.arange(len(draws))})
+
+    @cached_property
+    def symmetry(self) -> Symmetry | None:
+        return find_symmetry(self.model)
+
+    @cached_property
+    def mixtures(self) -> list[Structure]:
+        return all_mixtures(self.model)
+
+    @property
+    def mixture_names(self) -> list[str]:
+        return [_name_of(structure) for structure in self.mixtures]
+
+    @cached_property
+    def structure(self) -> Structure:
+        by_name = dict(zip(self.mixture_names, self.mixtures, strict=True))
+        if not by_name:
+            raise ValueError(
+                "The model has no observed mixture whose components can be read. Write it with "
+                "pm.Mixture, pm.NormalMixture or Categorical allocations."
+            )
+        if self.var_name is None and len(by_name) == 1:
+            return self.mixtures[0]
+        if self.var_name not in by_name:
+            raise ValueError(
+                f"The model's observed mixtures are {list(by_name)}. Choose one with var_name=."
+            )
+        return by_name[self.var_name]
+
+    @property
+    def name(self) -> str:
+        return _name_of(self.structure)
+
+    @cached_property
+    def data(self) -> np.ndarray:
+        """(n,) or (n, columns), with NaN where an entry is missing."""
+        data, structure = observed_values(self.model, self.structure), self.structure
+        if structure.allocation is not None:
+            return data if data.ndim == 1 else data.reshape(len(data), -1)
+        is_table = structure.components[0].owner.op.ndim_supp > 0
+        return data.reshape(-1, data.shape[-1]) if is_table else data.ravel()
+
+    @property
+    def discrete(self) -> bool:
+        return not self.structure.observed.dtype.startswith("float")
+
+    def labels_of(self, name: str, axis: int, length: int) -> list[Any]:
+        """The model's coordinates along one axis of a variable, or else positions."""
+        dims = self.model.named_vars_to_dims.get(name)
+        labels = self.model.coords.get(dims[axis]) if dims else None
+        if labels is None or len(labels) != length:
+            return list(range(length))
+        return [str(label) if isinstance(label, tuple) else label for label in labels]
+
+    @property
+    def columns(self) -> list[Any]:
+        return self.labels_of(self.name, -1, self.data.shape[1]) if self.data.ndim == 2 else []
+
+    def read(self, new: Any, name: str) -> np.ndarray:
+        """New observations as the model holds its own: (m,) or (m, columns)."""
+        if self.data.ndim == 1:
+            is_number = np.ndim(new) == 0 and not isinstance(new, dict)
+            values = as_vector(np.ravel(new) if is_number else new, name)
+        else:
+            frame = self._matching_columns(new, name)
+            family, _ = getattr(self.model, FAMILY_ATTRIBUTE, (None, None))
+            values = as_table(frame, name) if family is None else family._read(frame).values
+        if not self.discrete:
+            return values
+        if np.any(fractional := values != values.round()):
+            raise ValueError(
+                f"{self.name!r} is discrete, but {name!r} has values such as "
+                f"{values[fractional][0]:g}. Pass whole numbers."
+            )
+        return values.astype(np.int64)
+
+    def _matching_columns(self, new: Any, name: str) -> pd.DataFrame:
+        frame, columns = as_frame(new, name), self.columns
+        if np.ndim(new) == 1 and len(frame) == len(columns) > 1:
+            frame = frame.T
+        named = all(isinstance(label, str) for label in (*columns, *frame.columns))
+        if (named or isinstance(new, pd.DataFrame)) and set(columns) <= set(frame.columns):
+            return frame[columns]
+        if frame.shape[1] != len(columns) or (named and len(columns) > 1):
+            raise ValueError(
+                f"{name!r} has the columns {list(frame.columns)} and the data have {columns}. Pass "
+                "one row per point, with the data's columns."
+            )
+        return frame
+
+
+def _name_of(structure: Structure) -> str:
+    """The name that the user gave, which PyMC extends if values are missing."""
+    name = structure.observed.name
+    partial = isinstance(structure.observed.owner.op, PartialObservedRV)
+    return name.removesuffix("_observed") if partial else name

@@ -1,0 +1,195 @@
+"""From a result of `select` to the model and the draws for one number of components."""
+
+import warnings
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import pymc as pm
+
+from pymc_mixml._compat import Result, groups_of, make_result
+from pymc_mixml._data import check_positive_integer
+from pymc_mixml._estimators.base import Settings
+from pymc_mixml._estimators.exploration import Exploration
+from pymc_mixml._model.checks import resolve_model
+from pymc_mixml._model.recognise import read_whole_model
+from pymc_mixml._problem import Problem
+from pymc_mixml._results import check_format
+from pymc_mixml._runtime import RandomSeed, resolve_cores, resolve_seed
+from pymc_mixml._samplers.sample import sample
+from pymc_mixml._workflow import assignment, shares
+from pymc_mixml._workflow.fit import Fit, Groups, evenly
+from pymc_mixml._workflow.relabel import find_orders, identified, unchanged, with_orders
+from pymc_mixml._workflow.variables import component_parameters
+
+DRAWS, CHAINS = 500, 8
+# Nominal seconds, of which the search for modes takes about a fifth.
+_SEARCH_BUDGET = 20.0
+
+
+def is_selection(groups: Groups) -> bool:
+    return "evidence" in groups and "k" in groups["evidence"].dims
+
+
+def probability_of_k(groups: Groups) -> pd.Series:
+    if not is_selection(groups):
+        raise ValueError("This is not a result of mx.select. Pass what mx.select returned.")
+    evidence = groups["evidence"]
+    check_format(evidence)
+    return evidence["probability"].to_series()
+
+
+def warn_if_doubtful(groups: Groups) -> None:
+    """For whatever rests on the posterior over K."""
+    evidence = groups["evidence"]
+    if doubtful := evidence["k"].values[~evidence["reliable"].values.astype(bool)].tolist():
+        warnings.warn(
+            f"This rests on the posterior over K, and the evidence for K in {doubtful} is not "
+            "reliable. mx.compare says why; k= fixes the number of components.",
+            UserWarning,
+            stacklevel=4,
+        )
+
+
+def _model_for(groups: Groups, k: int, builder: Any) -> pm.Model:
+    if builder is None:
+        if "family" not in groups:
+            raise ValueError(
+                "mx.select was given a function, so its result does not hold the model. Pass that "
+                "function as model=."
+            )
+        return Problem.from_groups(groups).model(k)
+    if isinstance(builder, pm.Model):
+        raise TypeError(
+            "With a result of mx.select, model= is the function from k to a pm.Model. For one "
+            "model, pass its draws in place of the result."
+        )
+    return resolve_model(builder(k))
+
+
+def sample_at(
+    groups: Groups,
+    k: int,
+    builder: Any,
+    random_seed: RandomSeed,
+    var_name: str | None = None,
+    draws: int = DRAWS,
+    chains: int = CHAINS,
+    **options: Any,
+) -> Fit:
+    """Draws for one K, from chains that start in the modes in proportion to their mass."""
+    stored = groups["evidence"].attrs.get("random_seed")
+    seed = resolve_seed(stored if random_seed is None else random_seed)
+    model, rng = _model_for(groups, k, builder), np.random.default_rng([seed, k])
+    options |= {"model": model, "chains": chains, "random_seed": seed}
+    reading = read_whole_model(model)
+    if reading is None or not Fit(model, {}, {}).mixtures:
+        idata = pm.sample(draws, compute_convergence_checks=False, **options)
+        return Fit.of(groups_of(idata), model, var_name)
+    if k > 1:
+        threads = resolve_cores(options.get("cores"))
+        found = Exploration(reading.mixture, Settings(rng, budget=_SEARCH_BUDGET, cores=threads))
+        ends = found.pilot.draws.take(slice(None), -1)
+        chosen = ((np.arange(chains) + rng.uniform()) * ends.shape[0] / chains).astype(int)
+        starts = reading.binding.to_variables(ends.take(chosen))
+        options["initvals"] = [{n: x[i] for n, x in starts.items()} for i in range(chains)]
+    sampled = groups_of(sample(draws, **options))
+    if builder is None:
+        sampled["family"] = groups["family"]
+    return Fit.of(sampled, model, var_name)
+
+
+def _numbered_along_data(fit: Fit) -> Fit:
+    """Relabelled, with the components in the order of the data's first column."""
+    if (symmetry := fit.symmetry) is None:
+        return unchanged(fit, shares.log_terms(fit).k) if len(fit.mixtures) == 1 else fit
+    parameters = component_parameters(fit, symmetry)
+    orders = find_orders(fit, parameters)
+    if symmetry.exchangeable and (reading := read_whole_model(fit.model)) is not None:
+        mean = assignment.mean_shares(shares.probabilities(fit), orders, evenly(fit.size, 200))
+        position = mean @ reading.mixture.components.coordinates[:, 0] / (mean.sum(axis=1) + 1e-300)
+        orders = orders[:, position.argsort()]
+    return with_orders(fit, symmetry, parameters, orders, "pivot")
+
+
+def best_k(groups: Groups, k: int | None) -> int:
+    probability = probability_of_k(groups)
+    if k is not None:
+        return check_positive_integer(k, "k")
+    warn_if_doubtful(groups)
+    return int(probability.idxmax())
+
+
+def labelled_fit(
+    groups: Groups,
+    model: Any,
+    k: int | None,
+    random_seed: RandomSeed,
+    progressbar: bool,
+    var_name: str | None = None,
+    same_data: bool = True,
+) -> Fit:
+    """Draws with stable labels, from a sampler's result or from that of `select`."""
+    if is_selection(groups):
+        k = best_k(groups, k)
+        return _numbered_along_data(
+            sample_at(groups, k, model, random_seed, var_name, progressbar=progressbar)
+        )
+    refuse_k(k)
+    return identified(Fit.of(groups, model, var_name, same_data))
+
+
+def refuse_k(k: int | None) -> None:
+    if k is not None:
+        raise ValueError("k= chooses within a result of mx.select. Leave it out for draws.")
+
+
+def posterior(
+    result: Result,
+    k: int | None = None,
+    *,
+    model: Any = None,
+    draws: int = DRAWS,
+    tune: int = 500,
+    chains: int = CHAINS,
+    random_seed: RandomSeed = None,
+    cores: int | None = None,
+    progressbar: bool = True,
+) -> tuple[pm.Model, Result]:
+    """The model and relabelled draws for one number of components, from a result of `select`.
+
+    A model with a Gibbs sampler starts its chains in the modes that a search finds, in proportion
+    to their mass, and its components are numbered along the data's first column. Any other model
+    goes through ``pm.sample``.
+
+    Parameters
+    ----------
+    result : InferenceData or DataTree
+        From `select`.
+    k : int, optional
+        Default: the most probable.
+    model : callable, optional
+        The function from ``k`` to a ``pm.Model``, if `select` was given one.
+    draws, tune, chains : int, default 500, 500 and 8
+    random_seed : int or Generator, optional
+        Default: the seed of ``result``, so that every call numbers the components alike.
+    cores : int, optional
+    progressbar : bool, default True
+
+    Returns
+    -------
+    model : pymc.Model
+    idata : InferenceData or DataTree
+        As from `relabel`. If `select` was given data, the draws hold their model too, so
+        `membership`, `predictive_density` and the plots need no ``model=``.
+
+    Examples
+    --------
+    >>> model, idata = mx.posterior(mx.select(mx.datasets.galaxy()), k=3)
+    >>> az.summary(idata)
+    """
+    groups = groups_of(result)
+    options: dict[str, Any] = {"tune": tune, "cores": cores, "progressbar": progressbar}
+    chains = check_positive_integer(chains, "chains")
+    fit = sample_at(groups, best_k(groups, k), model, random_seed, None, draws, chains, **options)
+    return fit.model, make_result(_numbered_along_data(fit).groups)

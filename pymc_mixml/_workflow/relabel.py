@@ -1,0 +1,210 @@
+"""Undo label switching."""
+
+import warnings
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pymc as pm
+import xarray as xr
+from scipy.special import logsumexp
+
+from pymc_mixml._compat import Result, groups_of, make_result
+from pymc_mixml._model.symmetry import Symmetry
+from pymc_mixml._results import check_format, provenance
+from pymc_mixml._runtime import progress
+from pymc_mixml._workflow import assignment, shares
+from pymc_mixml._workflow.fit import Fit, evenly, flattened
+from pymc_mixml._workflow.variables import component_parameters, permuted, same_draws
+
+_METHODS = ("pivot", "stephens", "ecr", "order")
+_PIVOT_CANDIDATES = 100
+
+
+def _on_first_mixture(fit: Fit) -> Fit:
+    if len(fit.mixtures) < 2 or fit.var_name is not None:
+        return fit
+    return replace(fit, var_name=fit.mixture_names[0])
+
+
+def _pivot(fit: Fit) -> int:
+    """The draw of highest recorded density, or else the most likely of a hundred."""
+    statistics = fit.groups.get("sample_stats")
+    if statistics is not None and same_draws(statistics, fit.posterior):
+        for name in ("mixture_logp", "lp", "logp"):
+            if name in statistics and statistics[name].ndim == 2:
+                return int(np.nan_to_num(flattened(statistics[name]), nan=-np.inf).argmax())
+    if not fit.mixtures:
+        return fit.size - 1
+    candidates = evenly(fit.size, _PIVOT_CANDIDATES)
+    pieces = shares.log_terms(_on_first_mixture(fit)).pieces(candidates)
+    likelihoods = np.concatenate([logsumexp(terms, axis=1).sum(axis=1) for _, terms in pieces])
+    return int(candidates[likelihoods.argmax()])
+
+
+def _sort_keys(fit: Fit, symmetry: Symmetry, by: str, coords: Mapping[str, Any]) -> np.ndarray:
+    """The values to order by, (S, K)."""
+    if by not in fit.posterior:
+        raise ValueError(f"by={by!r} is not in the posterior. Choose from {list(fit.posterior)}.")
+    names = next((b.names for b in symmetry.blocks if by in b.names), (by,))
+    parts = []
+    for name in names:
+        draws = fit.posterior[name]
+        own = {dim.replace(by, name, 1) if dim not in draws.dims else dim: label
+               for dim, label in coords.items()}  # fmt: skip
+        try:
+            parts.append(flattened(draws.sel(own)).reshape(fit.size, -1))
+        except KeyError:
+            raise ValueError(
+                f"coords={dict(coords)} selects nothing from {name!r}, whose dimensions are "
+                f"{draws.dims}. Use their names and labels."
+            ) from None
+    keys = np.hstack(parts)
+    if keys.shape[1] != symmetry.k:
+        raise ValueError(
+            f"{by!r} has {keys.shape[1]} values in each draw, and ordering needs one for each of "
+            f"the {symmetry.k} components. Choose another variable, or pick one entry per "
+            f"component with coords=; its dimensions are {fit.posterior[by].dims}."
+        )
+    return keys
+
+
+def find_orders(
+    fit: Fit, parameters: np.ndarray, method: str = "pivot", progressbar: bool = False
+) -> np.ndarray:
+    """Each draw's permutation, (S, K). The methods that read the data start from the pivot's."""
+    orders = assignment.by_pivot(parameters, _pivot(fit))
+    if method == "ecr":
+        table = shares.stored_allocations(fit) or shares.probabilities(_on_first_mixture(fit))
+        orders = assignment.by_ecr(table, orders)
+    elif method == "stephens":
+        with progress("Relabelling", None, progressbar) as update:
+            table = shares.probabilities(_on_first_mixture(fit))
+            orders, settled = assignment.by_stephens(table, orders, update)
+        if not settled:
+            warnings.warn(
+                "Stephens's iteration has not settled, because the components overlap too much to "
+                "be told apart. Look at the separation in the group 'relabel', or use fewer.",
+                UserWarning,
+                stacklevel=3,
+            )
+    return assignment.with_fewest_changes(orders)
+
+
+def _record(fit: Fit, orders: np.ndarray, separation: np.ndarray, **attrs: Any) -> xr.Dataset:
+    earlier = fit.groups.get("relabel")
+    if earlier is not None and same_draws(earlier, fit.posterior):
+        check_format(earlier)
+        orders = assignment.reordered(flattened(earlier["permutation"]), orders)
+    variables = {
+        "permutation": (("chain", "draw", "component"), orders.reshape(*fit.shape, -1)),
+        "separation": ("component", separation),
+    }
+    coords = {dim: fit.posterior[dim] for dim in ("chain", "draw")}
+    coords["component"] = np.arange(orders.shape[1])
+    return xr.Dataset(variables, coords, provenance(**attrs))
+
+
+def with_orders(
+    fit: Fit, symmetry: Symmetry, parameters: np.ndarray, orders: np.ndarray, method: str
+) -> Fit:
+    """The relabelled fit, with its group ``relabel``."""
+    moved, separation = permuted(fit, symmetry, orders), assignment.separation(parameters, orders)
+    record = _record(
+        fit, orders, separation, method=method, exchangeable=int(symmetry.exchangeable)
+    )
+    return replace(moved, groups={**moved.groups, "relabel": record})
+
+
+def unchanged(fit: Fit, k: int) -> Fit:
+    """A fit whose labels cannot switch, with its group ``relabel``."""
+    orders = np.tile(np.arange(k), (fit.size, 1))
+    record = _record(fit, orders, np.ones(k), method="none", exchangeable=int(k == 1))
+    return replace(fit, groups={**fit.groups, "relabel": record})
+
+
+def identified(fit: Fit) -> Fit:
+    """The fit with labels that mean the same in every draw: as given, or else by the pivot."""
+    if "relabel" in fit.groups or (symmetry := fit.symmetry) is None:
+        return fit
+    orders = find_orders(fit, component_parameters(fit, symmetry))
+    return permuted(fit, symmetry, orders)
+
+
+def relabel(
+    idata: Result,
+    *,
+    model: pm.Model | None = None,
+    method: str = "pivot",
+    by: str | None = None,
+    coords: Mapping[str, Any] | None = None,
+    progressbar: bool = True,
+) -> Result:
+    """Permute each draw's components so that a label means the same thing in every draw.
+
+    Weights, parameters, Deterministics, transformed values and the values of allocations all move
+    together. Draws that need no relabelling come back as they are.
+
+    Parameters
+    ----------
+    idata : InferenceData or DataTree
+        Draws from any sampler. They are not changed.
+    model : pymc.Model, optional
+        Default: the model on the context stack.
+    method : {"pivot", "stephens", "ecr", "order"}, default "pivot"
+        Match the parameters to those of the best draw; match the allocation probabilities to their
+        mean; match the allocations to one reference; or sort by a variable.
+    by : str, optional
+        For ``"order"``: the variable that is to increase with the label.
+    coords : dict, optional
+        Selects one value per component from it, such as ``{"column": "waiting"}``.
+    progressbar : bool, default True
+
+    Returns
+    -------
+    InferenceData or DataTree
+        The input's groups, relabelled, and a group ``relabel``. Its ``permutation``, (chain, draw,
+        component), gives each component's label in the sampler's output. Its ``separation``,
+        (component,), is the share of draws in which that component is nearer to its own label's
+        draws than to any other's; below about 0.9 its summaries mix several groups.
+
+    Examples
+    --------
+    >>> with mx.mixture_model(mx.datasets.galaxy(), 3):
+    ...     idata = mx.relabel(mx.sample())
+    >>> az.summary(idata)
+    """
+    if method not in _METHODS:
+        raise ValueError(f"Unknown method {method!r}. Choose from {list(_METHODS)}.")
+    if (method == "order") != (by is not None) or (coords and by is None):
+        raise ValueError("method='order' and by= go together, as in method='order', by='mu'.")
+    groups = groups_of(idata)
+    if "posterior" not in groups and "family" in groups:
+        raise ValueError(
+            "A result of mx.select holds no draws. mx.posterior makes relabelled ones."
+        )
+    fit = Fit.of(groups, model)
+    if (symmetry := fit.symmetry) is None:
+        if (k := shares.log_terms(_on_first_mixture(fit)).k) > 1:
+            warnings.warn(
+                "Nothing was relabelled: every exchange of labels changes the likelihood of this "
+                "model. Its components differ in kind, have fixed parameters or are sorted.",
+                UserWarning,
+                stacklevel=2,
+            )
+        return make_result(unchanged(fit, k).groups, like=idata)
+    parameters = component_parameters(fit, symmetry)
+    if by is None:
+        orders = find_orders(fit, parameters, method, progressbar)
+    else:
+        orders = _sort_keys(fit, symmetry, by, coords or {}).argsort(axis=1, kind="stable")
+    moved = with_orders(fit, symmetry, parameters, orders, method)
+    if by is not None:
+        keys = _sort_keys(moved, symmetry, by, coords or {})
+        if np.any(np.diff(keys, axis=1) < -1e-9 * np.abs(keys).max()):
+            raise ValueError(
+                f"{by!r} does not move with the components, so it cannot order them. Choose from "
+                f"{symmetry.names}, or a Deterministic with one value per component."
+            )
+    return make_result(moved.groups, like=idata)

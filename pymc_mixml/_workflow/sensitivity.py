@@ -1,0 +1,142 @@
+"""How the posterior over the number of components depends on the prior."""
+
+import functools
+import itertools
+import warnings
+from collections.abc import Callable, Iterable
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import pymc as pm
+import xarray as xr
+from scipy.special import logsumexp
+
+from pymc_mixml._compat import Result, groups_of
+from pymc_mixml._problem import Problem
+from pymc_mixml._runtime import RandomSeed, progress, resolve_seed
+from pymc_mixml._select import select
+from pymc_mixml._workflow.posterior import probability_of_k
+from pymc_mixml.families._base import positive_number
+
+
+def _numbers(values: Any, name: str) -> list[float]:
+    each = list(values) if isinstance(values, Iterable) else [values]
+    if not each:
+        raise ValueError(f"{name} is empty. Give at least one value.")
+    return list(dict.fromkeys(positive_number(value, f"Each {name}") for value in each))
+
+
+def _row(evidence: xr.Dataset) -> dict[Any, Any]:
+    probability = evidence["probability"].to_series()
+    p, se = probability.to_numpy(), np.nan_to_num(evidence["se"].to_numpy(), posinf=0.0)
+    # The softmax's Jacobian carries the errors of the log evidences to the probabilities.
+    errors = np.linalg.norm((np.diag(p) - np.outer(p, p)) * se, axis=1)
+    logs = evidence["log_evidence"].fillna(-np.inf).to_numpy()
+    return probability.to_dict() | {
+        "best": int(probability.idxmax()),
+        "se": errors.max(),
+        "log_evidence": logsumexp(logs, b=evidence["prior"].to_numpy()),
+        "warning": not evidence["reliable"].to_numpy().all(),
+    }
+
+
+def sensitivity(
+    result: Result,
+    *,
+    scale: Any = (0.5, 1.0, 2.0),
+    concentration: Any = None,
+    model: Callable[..., pm.Model] | None = None,
+    target_se: float = 0.05,
+    random_seed: RandomSeed = None,
+    progressbar: bool = True,
+    **options: Any,
+) -> pd.DataFrame:
+    """The posterior over K under wider and narrower priors, one row for each.
+
+    Parameters
+    ----------
+    result : InferenceData or DataTree
+        From `select`. Its values of K, and its prior on them, are kept.
+    scale : float or sequence of float, default (0.5, 1, 2)
+        Factors on the scale of the components' prior.
+    concentration : float or sequence of float, optional
+        Of the Dirichlet prior on the weights. Default: a quarter of, one and four times the
+        result's, which counts as 1 if `select` was given a function.
+    model : callable, optional
+        If `select` was given a function: one that is called as
+        ``model(k, scale=..., concentration=...)`` and returns a ``pm.Model``.
+    target_se : float, default 0.05
+    random_seed : int or Generator, optional
+        Default: the seed of ``result``.
+    progressbar : bool, default True
+    **options
+        For `select`, such as ``budget``, ``cores`` and ``executor``.
+
+    Returns
+    -------
+    DataFrame
+        Indexed by ``scale`` and ``concentration``. It has each K's probability, then ``best``,
+        ``se`` (the largest Monte Carlo error of a probability), ``log_evidence`` (of that prior,
+        averaged over K) and ``warning``. ``attrs["reasons"]`` says why a row is not reliable.
+
+    Examples
+    --------
+    >>> mx.sensitivity(mx.select(mx.datasets.galaxy(), k=range(1, 9)))
+    """
+    groups = groups_of(result)
+    ks, evidence = probability_of_k(groups).index.tolist(), groups["evidence"]
+    if model is None and "family" not in groups:
+        raise ValueError(
+            "mx.select was given a function, so its result does not hold the prior. Pass "
+            "model=, a function of k, scale and concentration that returns a pm.Model."
+        )
+    if isinstance(model, pm.Model):
+        raise TypeError("model must be a function of k, scale and concentration, not one pm.Model.")
+    problem = Problem.from_groups(groups) if model is None else None
+    own = 1.0 if problem is None else problem.concentration
+    concentration = (own / 4, own, own * 4) if concentration is None else concentration
+    priors = list(
+        itertools.product(_numbers(scale, "scale"), _numbers(concentration, "concentration"))
+    )
+    seed = resolve_seed(evidence.attrs.get("random_seed") if random_seed is None else random_seed)
+    options |= {"target_se": target_se, "random_seed": seed, "prior": evidence["prior"].values}
+
+    def evidence_under(factor: float, alpha: float) -> xr.Dataset:
+        source: Any
+        if problem is None:
+            source = functools.partial(model, scale=factor, concentration=alpha)  # type: ignore[arg-type]
+        elif (factor, alpha) == (1.0, own):
+            return evidence
+        else:
+            source = _as_given(problem)
+            options.update(family=problem.family._widened(factor), concentration=alpha)
+        with warnings.catch_warnings():
+            # The table says both things, once.
+            warnings.filterwarnings("ignore", "Not reliable|The best K")
+            return groups_of(select(source, ks, progressbar=False, **options))["evidence"]
+
+    found = {}
+    with progress("Priors", len(priors), progressbar) as update:
+        for prior in priors:
+            found[prior] = evidence_under(*prior)
+            update(1)
+    index = pd.MultiIndex.from_tuples(priors, names=["scale", "concentration"])
+    table = pd.DataFrame([_row(each) for each in found.values()], index)
+    reasons = {prior: e.attrs["reason"] for prior, e in found.items() if e.attrs["reason"]}
+    if reasons:
+        listed = " ".join(f"{prior}: {reason}" for prior, reason in reasons.items())
+        warnings.warn(f"Some rows are not reliable. {listed}", UserWarning, stacklevel=2)
+    table.attrs["reasons"] = reasons
+    return table
+
+
+def _as_given(problem: Problem) -> Any:
+    """The data in the form that its family reads: a table of categories is stored as codes."""
+    values, columns = problem.data
+    if not columns:
+        return values
+    frame = pd.DataFrame(values, columns=list(columns))
+    for column, levels in zip(columns, getattr(problem.family, "categories", ()), strict=False):
+        frame[column] = pd.Series([levels[int(code)] for code in frame[column]], dtype=object)
+    return frame

@@ -1,0 +1,155 @@
+"""Read each component's parameters out of the draws, and move every variable to new labels."""
+
+import warnings
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from pymc_mixml._model.batched import Batched, unconstrained
+from pymc_mixml._model.components import at_draws
+from pymc_mixml._model.labels import contrast
+from pymc_mixml._model.structure import free_parents
+from pymc_mixml._model.symmetry import Symmetry
+from pymc_mixml._model.symmetry_search import Block
+from pymc_mixml._workflow.fit import ALLOCATION, Fit, flattened
+
+_LEAD = ("chain", "draw")
+# Groups whose draws are functions of the posterior's, and those of them that hold simulated values.
+_SIMULATED = ("posterior_predictive", "predictions")
+_DERIVED = (*_SIMULATED, "log_prior", "log_likelihood", "unconstrained_posterior")
+
+
+def component_parameters(fit: Fit, symmetry: Symmetry) -> np.ndarray:
+    """Everything that tells the components apart, on scales with light tails, (S, K, F)."""
+    blocks = [block for block in symmetry.blocks if block.kind != "allocation"]
+    parts = [_by_component(fit, block, symmetry.k) for block in blocks]
+    return np.concatenate([part.reshape(fit.size, symmetry.k, -1) for part in parts], axis=2)
+
+
+def _by_component(fit: Fit, block: Block, k: int) -> np.ndarray:
+    name = block.names[0]
+
+    def components_last(values: np.ndarray) -> np.ndarray:
+        return values[..., None] if block.axis is None else np.moveaxis(values, 1 + block.axis, -1)
+
+    if block.kind == "sticks":
+        # The first stick is the weight of whichever component comes first.
+        alone = Symmetry(k, (block,), False)
+        turns = (np.tile(np.roll(np.arange(k), -j), (fit.size, 1)) for j in range(k))
+        firsts = [components_last(alone.permute(fit.values, turn)[name])[..., 0] for turn in turns]
+        return np.sqrt(np.stack(firsts, axis=1))
+    if block.kind != "plain":
+        logits = components_last(fit.values[name]) @ contrast(block.kind, k).T
+        return np.moveaxis(logits - logits.mean(axis=-1, keepdims=True), -1, 1)
+    if block.axis is None:
+        values = np.stack([fit.values[each] for each in block.names], axis=1)
+    else:
+        values = np.moveaxis(fit.values[name], 1 + block.axis, 1)
+    transform = getattr(fit.model.rvs_to_transforms.get(fit.model[name]), "name", None)
+    if transform == "log":
+        return np.log(np.maximum(values.astype(float), 1e-300))
+    if transform in ("simplex", "logodds"):
+        return np.arcsin(np.sqrt(np.clip(values.astype(float), 0, 1)))
+    if transform == "circular":
+        return np.stack([np.cos(values), np.sin(values)], axis=-1)
+    return values.astype(float)
+
+
+def component_dims(fit: Fit) -> list[str]:
+    """The posterior's dimensions that run over the components."""
+    blocks = fit.symmetry.blocks if fit.symmetry else ()
+    return [
+        fit.posterior[block.names[0]].transpose(*_LEAD, ...).dims[2 + block.axis]
+        for block in blocks
+        if block.kind == "plain" and block.axis is not None
+    ]
+
+
+def _with_values(draws: xr.DataArray, flat: np.ndarray) -> xr.Variable:
+    """A variable like ``draws`` that holds (chain * draw, ...) values."""
+    ordered = draws.variable.transpose(*_LEAD, ...)
+    values = flat.reshape(ordered.shape).astype(ordered.dtype, copy=False)
+    return ordered.copy(data=values).transpose(*draws.dims)
+
+
+def _along_dims(draws: xr.DataArray, dims: list[str], orders: np.ndarray) -> np.ndarray:
+    values = flattened(draws)
+    for axis, dim in enumerate(draws.transpose(*_LEAD, ...).dims[1:]):
+        if dim in dims:
+            others = tuple(other for other in range(1, values.ndim) if other != axis)
+            values = np.take_along_axis(values, np.expand_dims(orders, others), axis)
+    return values
+
+
+def _renamed(draws: xr.DataArray, orders: np.ndarray) -> np.ndarray:
+    """Values that are labels, under their new names."""
+    labels = flattened(draws).reshape(len(orders), -1).astype(np.intp, copy=False)
+    return np.take_along_axis(orders.argsort(axis=1), labels, axis=1)
+
+
+def _functions_of_labels(fit: Fit, symmetry: Symmetry, names: set[str]) -> dict[str, Any]:
+    """The graphs of those Deterministics and transformed values that a change of labels reaches."""
+    model = fit.model
+    graphs = {each.name: each for each in model.deterministics if each.name in names}
+    for rv in model.free_RVs:
+        if (name := model.rvs_to_values[rv].name) != rv.name and name in names:
+            graphs[name] = unconstrained(model, rv)
+    reached = {}
+    for name, graph in graphs.items():
+        parents = {rv.name for rv in free_parents(model, [graph])}
+        if parents.isdisjoint(symmetry.names):
+            continue
+        if missing := sorted(parents - set(fit.values)):
+            warnings.warn(
+                f"{name!r} depends on {missing}, which the draws lack, so it moves only along a "
+                "dimension that it shares with the components. Keep every free variable.",
+                UserWarning,
+                stacklevel=5,
+            )
+        else:
+            reached[name] = graph
+    return reached
+
+
+def _computed(fit: Fit, graphs: dict[str, Any]) -> dict[str, np.ndarray]:
+    if not graphs:
+        return {}
+    outputs = list(graphs.values())
+    parents = free_parents(fit.model, outputs)
+    if all(rv.dtype.startswith("float") for rv in parents):
+        arrays = at_draws(fit.model, fit.take(np.arange(fit.size)), outputs)
+    else:
+        arrays = Batched(outputs, parents)(fit.values)
+    return dict(zip(graphs, arrays, strict=True))
+
+
+def permuted(fit: Fit, symmetry: Symmetry, orders: np.ndarray) -> Fit:
+    """The fit under new labels, in the posterior and in every group that follows its draws."""
+    derived = [name for name in _DERIVED if same_draws(fit.groups.get(name), fit.posterior)]
+    groups = dict(fit.groups)
+    moved = Fit(fit.model, groups, symmetry.permute(fit.values, orders), fit.var_name)
+    parameters = {*fit.posterior, *groups.get("unconstrained_posterior", ())}
+    known = moved.values | _computed(moved, _functions_of_labels(fit, symmetry, parameters))
+    labels = {block.names[0] for block in symmetry.blocks if block.kind == "allocation"}
+    labels |= {ALLOCATION} - set(fit.model.named_vars)
+    dims = component_dims(fit)
+    for group in ("posterior", *derived):
+        changes = {}
+        for name, draws in groups[group].items():
+            if not set(_LEAD) <= set(draws.dims):
+                continue
+            if group in ("posterior", "unconstrained_posterior") and name in known:
+                changes[name] = _with_values(draws, known[name])
+            elif group in ("posterior", *_SIMULATED) and name in labels:
+                changes[name] = _with_values(draws, _renamed(draws, orders))
+            elif not set(dims).isdisjoint(draws.dims):
+                changes[name] = _with_values(draws, _along_dims(draws, dims, orders))
+        groups[group] = groups[group].assign(changes)
+    return moved
+
+
+def same_draws(group: xr.Dataset | None, posterior: xr.Dataset) -> bool:
+    return group is not None and all(
+        dim in group.dims and np.array_equal(group[dim], posterior[dim]) for dim in _LEAD
+    )
