@@ -1,6 +1,6 @@
 """How often the true number of components is found: Tables 2 and 3 of Martin's SASA paper.
 
-    python benchmarks/sasa_tables.py CACHE.json [--methods default paper select] [--cells 1-100 ...]
+    python benchmarks/sasa_tables.py CACHE.json [--methods default select ...] [--cells 1-100 ...]
 
 Every method sees the same samples. Finished cells are kept in the cache and not run again.
 """
@@ -9,6 +9,7 @@ import argparse
 import json
 import time
 import warnings
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -53,8 +54,6 @@ def draw(model, n, replicate):
 
 
 def default(y, kernel, seed, **options):
-    """mx.sasa with its defaults, but on the paper's grids where it gives them."""
-    options = (NORMAL_GRIDS if kernel == "normal" else {}) | options
     return int(mx.sasa(y, kernel=kernel, random_seed=seed, **QUIET, **options)["sasa"]["size"])
 
 
@@ -62,18 +61,34 @@ def paper(y, kernel, seed):
     """As near to the paper as its text allows: one run, and no polish."""
     options = {"runs": 1, "polish": False, "gamma": 0.67}
     if kernel == "normal":
-        return default(y, kernel, seed, sparsity=3, expected_components=None, **options)
-    return default(y, kernel, seed, grid=np.linspace(0.1, 20, 101), **options)
+        options |= NORMAL_GRIDS | {"sparsity": 3, "expected_components": None}
+    else:
+        options["grid"] = np.linspace(0.1, 20, 101)
+    return default(y, kernel, seed, **options)
 
 
-def select(y, kernel, seed):
+def select(y, family, seed):
     result = mx.select(
-        y, k=range(1, 7), family=kernel, target_se=0.1, cross_check=False, random_seed=seed, **QUIET
+        y, k=range(1, 7), family=family, target_se=0.1, cross_check=False, random_seed=seed, **QUIET
     )
     return int(result["evidence"]["probability"].idxmax("k"))
 
 
-METHODS = {"default": default, "paper": paper, "select": select}
+def select_wide(y, kernel, seed):
+    """With priors that reach further: to higher rates, and to narrower components."""
+    if kernel == "normal":
+        return select(y, mx.families.Normal(psi=y.var() / 50), seed)
+    return select(y, mx.families.Poisson(alpha=1, beta=1 / (12 * y.mean())), seed)
+
+
+METHODS = {
+    "default": default,
+    "lenient": partial(default, expected_components=10),
+    "paper_grids": partial(default, **NORMAL_GRIDS),
+    "paper": paper,
+    "select": select,
+    "select_wide": select_wide,
+}
 
 
 def fill(cache, path, method, model, n, samples):
@@ -87,15 +102,15 @@ def fill(cache, path, method, model, n, samples):
             path.write_text(json.dumps(cache))
 
 
-def report(cache, table):
+def report(cache, table, methods):
     """Each entry is the share of samples with the true size (too few / too many)."""
-    print(f"\n| model | true size | n | published | {' | '.join(METHODS)} |")
-    print("| --- " * (4 + len(METHODS)) + "|")
-    found = {method: [] for method in METHODS}
+    print(f"\n| model | true size | n | published | {' | '.join(methods)} |")
+    print("| --- " * (4 + len(methods)) + "|")
+    found = {method: [] for method in methods}
     for (model, n), published in table.items():
         truth = 3 if model == "normal" else len(POISSON[model][0])
         row = [model, str(truth), str(n), f"{published:.2f}"]
-        for method in METHODS:
+        for method in methods:
             cell = cache.get(f"{method} {model} {n}", {"sizes": []})
             if not cell["sizes"]:
                 row.append("")
@@ -103,19 +118,30 @@ def report(cache, table):
             errors = np.sign(np.subtract(cell["sizes"], truth))
             low, right, high = (np.mean(errors == sign) for sign in (-1, 0, 1))
             row.append(f"{right:.2f} ({low:.2f} / {high:.2f})")
-            found[method].append((right, len(errors), cell["seconds"]))
+            same = cache.get(f"default {model} {n}", {"sizes": [0]})["sizes"][: len(errors)]
+            found[method].append(
+                (right, len(errors), cell["seconds"], np.equal(same, truth).mean())
+            )
         print(f"| {' | '.join(row)} |")
-    means, costs = [], []
-    for cells in found.values():
-        right, samples, seconds = np.reshape(cells, (-1, 3)).T
-        done = len(cells) == len(table)
-        variance = np.sum(right * (1 - right) / samples)
-        means.append(f"{right.mean():.3f} ± {variance**0.5 / len(table):.3f}" if done else "")
-        costs.append(
-            f"{seconds.sum() / samples.sum():.3f} ({samples.sum():.0f} fits)" if done else ""
-        )
-    print(f"| mean | | | {np.mean(list(table.values())):.3f} | {' | '.join(means)} |")
-    print(f"| CPU s per fit | | | | {' | '.join(costs)} |")
+    summaries = [
+        summary(cells) if len(cells) == len(table) else [""] * 4 for cells in found.values()
+    ]
+    labels = ["mean", "default, same samples", "samples per cell", "CPU s per fit"]
+    published = [f"{np.mean(list(table.values())):.3f}", "", "", ""]
+    for label, *entries in zip(labels, published, *summaries, strict=True):
+        print(f"| {label} | | | {' | '.join(entries)} |")
+
+
+def summary(cells):
+    right, samples, seconds, same = np.transpose(cells)
+    error = np.sqrt(np.sum(right * (1 - right) / samples)) / len(cells)
+    cost = seconds.sum() / samples.sum()
+    return (
+        f"{right.mean():.3f} ± {error:.3f}",
+        f"{same.mean():.3f}",
+        f"{samples.min():.0f}",
+        f"{cost:.2g}",
+    )
 
 
 def main():
@@ -128,11 +154,13 @@ def main():
     cache = json.loads(arguments.cache.read_text()) if arguments.cache.exists() else {}
     warnings.simplefilter("ignore")
     for table, samples in ((TABLE_2, 200), (TABLE_3, 100)):
-        for method in arguments.methods:
+        # The paper gives no grid for Table 2.
+        methods = [method for method in METHODS if table is TABLE_3 or method != "paper_grids"]
+        for method in filter(arguments.methods.__contains__, methods):
             for model, n in table:
                 if not arguments.cells or f"{model}-{n}" in arguments.cells:
                     fill(cache, arguments.cache, method, model, n, arguments.samples or samples)
-        report(cache, table)
+        report(cache, table, methods)
 
 
 if __name__ == "__main__":
