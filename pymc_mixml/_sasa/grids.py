@@ -16,6 +16,7 @@ _POINTS_WITHOUT_SCALE = 41
 _OUTLIER_POINTS = 20
 _SCALE_RATIO = 1.25
 _MOST_SCALES = 30
+_OUTLIER_SCALES = 5
 
 
 @dataclass(frozen=True)
@@ -109,10 +110,13 @@ def default_scales(data: Observations) -> np.ndarray:
     tightest = (ordered[window:] - ordered[:-window]).min()
     # Narrower than the rounding of the data, components would sit on single tied values.
     resolution = np.median(np.diff(data.values))
-    high = np.ptp(data.values) / 2
+    widest = np.ptp(data.values) / 2
+    high = min(widest, 10 * spread_of(data))
     low = min(max(tightest / 2, resolution * 0.75), high / 4)
     size = int(np.log(high / low) / np.log(_SCALE_RATIO)) + 2
-    return np.geomspace(low, high, min(size, _MOST_SCALES))
+    # Outliers get a few coarse steps of their own, so that they do not thin out the rest.
+    beyond = np.geomspace(high, widest, _OUTLIER_SCALES + 1)[1:] if widest > 2 * high else []
+    return np.append(np.geomspace(low, high, min(size, _MOST_SCALES)), beyond)
 
 
 def count_modes(data: Observations) -> int:

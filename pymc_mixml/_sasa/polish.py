@@ -98,8 +98,11 @@ class Polisher:
         fitted = np.maximum(logsumexp(parts, axis=0), -1e300)
         rivals = [(*support, point) for point in self._missing(support, fitted)]
         if objective.kernel.centred:
-            for j, members in enumerate(np.exp(parts - fitted) * bins.counts + 1e-300):
-                spread = np.sqrt(members @ (bins.centres - locations[j]) ** 2 / members.sum())
+            for j, members in enumerate(np.exp(parts - fitted) * bins.counts):
+                if not members.any():
+                    continue
+                deviations = np.sqrt(members / members.sum()) * (bins.centres - locations[j])
+                spread = math.hypot(*deviations)
                 for offset in (0.4, 0.75):
                     scale = scales[j] * math.sqrt(1 - offset**2)
                     halves = locations[j] + np.array([-offset, offset]) * spread

@@ -71,7 +71,9 @@ def search(
         polisher = Polisher(objective, problem.lattice)
         polished = {end: polisher.polish(end) for end in set(ends)}
         ends = [polished[end] for end in ends]
-        coarse = _too_coarse(objective, max(ends, key=objective.score), problem.lattice, settings)
+        best = max(ends, key=objective.score)
+        verdicts = [_too_coarse(objective, s, problem.lattice, settings) for s in _merged(best)]
+        coarse = np.any(verdicts, axis=0)
         if any(coarse):
             move_to(objective.data, objective.lattice.halved(*coarse))
         elif (data := next(stages, None)) is not None:
@@ -130,6 +132,14 @@ def _carry(supports: list[Support], old: Lattice, new: Lattice) -> list[Support]
     """The same points on a lattice whose axes are unchanged or halved."""
     sites, levels = (1 + (a != b) for a, b in zip(old.shape, new.shape, strict=True))
     return [tuple((s * sites, h * levels) for s, h in support) for support in supports]
+
+
+def _merged(support: Support) -> Iterator[Support]:
+    """The support, and without each point that has a next-door neighbour to hide behind."""
+    yield support
+    for j in range(1, len(support)):
+        if support[j][0] == support[j - 1][0] + 1:
+            yield support[:j] + support[j + 1 :]
 
 
 def _too_coarse(

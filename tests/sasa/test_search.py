@@ -184,6 +184,15 @@ def test_far_outliers_leave_the_rest_of_the_fit_alone():
     assert all(np.isfinite(value).all() for value in result.data_vars.values())
 
 
+def test_an_outlier_does_not_coarsen_the_default_grids():
+    y = normal_mixture(200, [0, 6], [1, 1], [0.5, 0.5])
+    np.testing.assert_allclose(fit(np.append(y, 1e200))["support"], [0, 6, 1e200], atol=0.5)
+    for seed in range(5):
+        counts = np.random.default_rng(seed).poisson(3.1, 2000)
+        size = fit(counts, kernel="poisson")["size"]
+        assert fit(np.append(counts, 10**9), kernel="poisson")["size"] == size + 1
+
+
 @settings(derandomize=True, deadline=None, max_examples=8)
 @given(st.integers(-30, 30), st.integers(0, 100))
 def test_units_and_row_order_do_not_matter(power, seed):

@@ -96,6 +96,14 @@ def test_pm_sample_starts_there(result):
         np.testing.assert_allclose(idata["posterior"][name][0, 0], value, atol=1e-5)
 
 
+def test_mx_sample_keeps_the_labelling(result):
+    with mx.mixture_model(Y, 3):
+        values = mx.initvals(result)
+        assert list(values["mu"]) == [0, 10, 20]
+        idata = mx.sample(20, tune=0, initvals=values, cores=1, random_seed=0, progressbar=False)
+    assert (abs(idata["posterior"]["mu"].values - values["mu"]) < 2).all()
+
+
 def test_what_cannot_be_set_is_reported(result):
     with pm.Model():
         mu = pm.Normal("base") + pm.Normal("offset", shape=3)
