@@ -78,7 +78,8 @@ def split_by_element(
 
 
 def _flat(term: Value) -> np.ndarray:
-    return np.nan_to_num(term.full.reshape(-1, term.full.shape[-1]), nan=-1e300, neginf=-1e300)
+    rows = term.full.reshape(-1, term.full.shape[-1]).astype(float)
+    return np.nan_to_num(rows, nan=-1e300, neginf=-1e300)
 
 
 def _distance(first: np.ndarray, second: np.ndarray) -> np.ndarray:

@@ -37,6 +37,11 @@ class Labels:
         self.k, self.parts = k, list(parts)
         moved = [np.zeros(0, dtype=int), *(part.index.ravel() for part in parts)]
         self.shared = np.setdiff1d(np.arange(size), np.concatenate(moved))
+        # The component that each coordinate belongs to, or k for weights and shared ones.
+        self.owners = np.full(size, k)
+        for part in parts:
+            if part.expand is None:
+                self.owners[part.index] = np.arange(k)[:, None]
         self._contract = [None if p.expand is None else np.linalg.pinv(p.expand) for p in parts]
 
     def features(self, points: np.ndarray) -> np.ndarray:

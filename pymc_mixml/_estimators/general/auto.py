@@ -16,9 +16,12 @@ from pymc_mixml._estimators.general.tempering import Tempering
 CHECK_SE = 0.08
 
 
-def disagree(first: Estimate, second: Estimate) -> bool:
-    gap = abs(first.log_evidence - second.log_evidence)
-    return not gap <= 3.5 * np.hypot(first.se, second.se) + 0.02
+def disagree(estimate: Estimate, check: Estimate) -> bool:
+    gap, error = check.log_evidence - estimate.log_evidence, np.hypot(estimate.se, check.se)
+    if check.method == "tempering" and gap < 0:
+        # A mean of few skewed runs is often too low for its error, and seldom too high.
+        return not -gap <= 5 * error + 0.1
+    return not abs(gap) <= 3.5 * error + 0.02
 
 
 def compared(estimate: Estimate, check: Estimate, advice: str) -> Estimate:

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from pymc_mixml._estimators.base import Estimate, Settings
+from pymc_mixml._estimators.general.moves import SWEEP
 from pymc_mixml._model.target import Target
 
 # A job returns about this often, so that an interrupt is noticed.
@@ -31,9 +32,9 @@ class Effort:
     def width(self) -> int:
         if self.particles is not None:
             return self.particles
-        each = self.target.seconds(500) / 500 + 2e-6
-        # About twenty runs of twenty temperatures should fit the budget.
-        affordable = self.settings.budget / (20 * 20 * 5 * self.sweeps * each)
+        run = (8 + self.target.size) * SWEEP * self.sweeps * (self.target.seconds(500) / 500 + 3e-6)
+        # Building the ladder, climbing it and bridging cost about a dozen runs.
+        affordable = self.settings.budget / (12 * run)
         return int(np.clip(affordable, 100, 500 if self.settings.target_se < 0.05 else 300))
 
     def left(self, share: float = 1.0) -> float:
@@ -54,8 +55,8 @@ def with_precision_verdict(estimate: Estimate, settings: Settings) -> Estimate:
         )
     if estimate.se > 1.05 * settings.target_se:
         return estimate.noted(
-            f"The budget ran out at a standard error of {estimate.se:.2g}, short of "
-            f"{settings.target_se:.2g}. Raise it for a more precise value."
+            f"The budget ran out at a standard error of {estimate.se:.2g}, short of the "
+            f"target of {settings.target_se:.2g}. Raise it for a more precise value."
         )
     return estimate
 

@@ -7,6 +7,8 @@ from pymc_mixml._model.labels import Labels
 from pymc_mixml._model.target import Target
 
 _SMALLEST_TERM = 12
+# The points come from short chains.
+_POINTS_PER_EFFECTIVE = 4
 
 
 def usable_labels(target: Target) -> Labels:
@@ -42,7 +44,10 @@ def fit_proposal(
         router = _grow(router, term, aligned, rng, terms, neglected)
         router, term, aligned = _iterate(router, points, rng, 3, target.exchangeable)
     means, factors = zip(
-        *(_moments(aligned[:, term == index]) for index in range(len(router.log_weights))),
+        *(
+            _moments(aligned[:, term == index], labels.owners)
+            for index in range(len(router.log_weights))
+        ),
         strict=True,
     )
     return Proposal(router, np.array(means), np.array(factors), np.tril(np.linalg.inv(factors)))
@@ -158,11 +163,23 @@ def _grow(
     )
 
 
-def _moments(points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Mean and Cholesky factor, with the correlations shrunk when the points are few."""
+def _moments(points: np.ndarray, owners: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Mean and Cholesky factor, with each correlation shrunk as far as it looks like noise.
+
+    Correlations within a component tend to be strong and those between components weak, so each
+    kind has its own factor.
+    """
     size, count = points.shape
     mean, scale = points.mean(axis=1), np.sqrt(_variance(points))
     scores = (points - mean[:, None]) / scale[:, None]
-    shrinkage = max(size**2 / (size**2 + count**2 / 16), 1e-9)
-    correlation = (1 - shrinkage) * scores @ scores.T / count + shrinkage * np.eye(size)
-    return mean, scale[:, None] * np.linalg.cholesky(correlation)
+    correlation = scores @ scores.T / count
+    noise = np.square(1 - np.square(correlation)) * _POINTS_PER_EFFECTIVE / count
+    together, off_diagonal = owners[:, None] == owners, ~np.eye(size, dtype=bool)
+    within, between = (
+        np.clip(1 - noise[kind].sum() / (np.square(correlation[kind]).sum() + 1e-12), 0, 1 - 1e-9)
+        for kind in (together & off_diagonal, ~together)
+    )
+    # A convex mix of the matrix, its blocks and the identity, and so positive definite.
+    within = min(max(within, between), 1 - (size / (size + count)) ** 2)
+    kept = np.where(together, within, min(between, within)) * off_diagonal
+    return mean, scale[:, None] * np.linalg.cholesky(kept * correlation + np.eye(size))

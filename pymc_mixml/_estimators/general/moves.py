@@ -8,8 +8,8 @@ import numpy as np
 from pymc_mixml._estimators.general.proposal import Proposal, Routed
 from pymc_mixml._model.target import Target
 
-# Steps in a sweep: three that use the proposal and two that do not depend on how well it fits.
-SWEEP = 5
+# Steps in a sweep: four that use the proposal and two that do not depend on how well it fits.
+SWEEP = 6
 
 
 class Population(NamedTuple):
@@ -30,6 +30,10 @@ class Population(NamedTuple):
     def take(self, index: Any) -> "Population":
         return Population(*(part[..., index] for part in self))
 
+    def some(self, count: int, rng: np.random.Generator) -> "Population":
+        """Random members, with no repeats until all have been taken."""
+        return self.take(np.resize(rng.permutation(len(self.rest)), count))
+
     def log_density(self, power: float = 1.0) -> np.ndarray:
         return self.start + power * self.rest
 
@@ -43,7 +47,7 @@ def resample(log_weights: np.ndarray, count: int, rng: np.random.Generator) -> n
 def sweep_seconds(target: Target, proposal: Proposal, count: int) -> float:
     return (SWEEP + (not target.exchangeable)) * (
         target.seconds(count) + 1e-4
-    ) + 4 * proposal.seconds(count)
+    ) + 5 * proposal.seconds(count)
 
 
 def sweep(
@@ -63,14 +67,16 @@ def sweep(
 
     with np.errstate(all="ignore"):
         routed = proposal.route(state.points, rng)
-        for step in range(3):
-            points, new = proposal.nudge(routed, rng) if step else proposal.draw(rng, count)
+        for step in range(4):
+            points, new = (
+                proposal.nudge(routed, rng, step != 2) if step else proposal.draw(rng, count)
+            )
             accept = attempt(points, routed.log_density - new.log_density)
             routed = Routed(*(np.where(accept, *pair) for pair in zip(new, routed, strict=True)))
             visited.append(state)
         log_ratios = state.log_density(power) - routed.log_density
         reach = _reach(proposal)
-        for _ in range(SWEEP - 3):
+        for _ in range(SWEEP - 4):
             # One coordinate, at any scale from that of a narrow mode to the gaps between modes.
             row, points = rng.integers(size, size=count), state.points.copy()
             scale = reach[row] * np.exp(rng.uniform(-3.5, 1.5, count))

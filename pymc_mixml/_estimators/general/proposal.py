@@ -113,12 +113,17 @@ class Proposal:
         scores *= np.sqrt(self.degrees / rng.chisquare(self.degrees, count))
         return self._place(term, order, scores)
 
-    def nudge(self, routed: Routed, rng: np.random.Generator) -> tuple[np.ndarray, Routed]:
+    def nudge(
+        self, routed: Routed, rng: np.random.Generator, one_component: bool
+    ) -> tuple[np.ndarray, Routed]:
         """An autoregressive step of random length, reversible for each point's own term."""
         size, count = routed.scores.shape
-        length = np.exp(
-            rng.uniform(np.log(0.5 / size), 0.0, count) / 2 - rng.exponential(0.3, count)
-        )
+        owners = self.router.labels.owners
+        if one_component and self.router.labels.k > 1:
+            moving = owners[:, None] == rng.choice(owners, count)
+            length = moving * np.minimum(rng.uniform(0.2, 1.5, count), 1.0)
+        else:
+            length = size ** -rng.uniform(0, 0.5, count) * np.exp(-rng.exponential(0.4, count))
         spread = self.degrees + np.square(routed.scores).sum(axis=0)
         noise = length * np.sqrt(spread / rng.chisquare(self.degrees + size, count))
         scores = np.sqrt(1 - length**2) * routed.scores + noise * rng.standard_normal((size, count))

@@ -18,7 +18,7 @@ from pymc_mixml._estimators.general.moves import Population, sweep, sweep_second
 from pymc_mixml._estimators.general.proposal import Proposal
 from pymc_mixml._model.target import Target
 
-_JOBS = 4
+_JOBS = 2
 _REFITS = 3
 _MAX_TERMS = 32
 _MAX_SWEEPS = 2000
@@ -50,49 +50,51 @@ def _advance(job: tuple[Target, Proposal, Population, np.random.Generator, int, 
     return Advance(state, rng, visited, np.array(at_posterior), np.array(at_proposal))
 
 
-class Ratios:
-    """Chains started from some samples of the posterior, and a proposal fitted to them.
+def _chains_from(
+    samples: Sequence[Population], groups: np.ndarray, rng: np.random.Generator
+) -> Population:
+    sizes = np.bincount(groups, minlength=len(samples))
+    return Population.joined([s.some(size, rng) for s, size in zip(samples, sizes, strict=True)])
 
-    The chains of each sample form a group. Groups that stay apart show a mistake in the shares of
-    modes that no single chain would.
+
+class Ratios:
+    """Chains started from some samples of the posterior, and a proposal fitted to other chains.
+
+    A proposal fitted to the measured chains would pull them out of the tails faster than it sends
+    others in, and bias the evidence downwards. The chains of each sample form a group: groups that
+    stay apart show a mistake in the shares of modes that no single chain would.
     """
 
     def __init__(self, effort: Effort, samples: Sequence[Population]) -> None:
         self.effort, rng = effort, effort.spawn()
         count = _JOBS * effort.width
         self.groups = np.arange(count) * len(samples) // count
-        parts = [
-            sample.take(np.resize(rng.permutation(len(sample.rest)), size))
-            for sample, size in zip(
-                samples, np.bincount(self.groups, minlength=len(samples)), strict=True
-            )
-        ]
-        self.state = Population.joined(parts)
-        self._rngs = [effort.spawn() for _ in range(_JOBS)]
-        self._fit(
-            rng,
-            Population.joined(
-                parts + [s.take(slice(None, None, 1 + len(s.rest) // 1000)) for s in samples[:8]]
-            ),
+        earlier = [sample.take(slice((len(sample.rest) + 1) // 2)) for sample in samples]
+        later = [sample.take(slice(len(sample.rest) // 2, None)) for sample in samples]
+        # The chains that train the proposal come first.
+        self.state = Population.joined(
+            [_chains_from(half, self.groups, rng) for half in (earlier, later)]
         )
-        # The proposal has seen the chains' present states: move on before measuring.
+        self._rngs = [effort.spawn() for _ in range(2 * _JOBS)]
+        self._fit(rng, _chains_from(earlier, np.repeat(self.groups, 3), rng))
+        self.state, self._rngs = self.state.take(slice(count, None)), self._rngs[_JOBS:]
         self.warm_up = self._run(2 * effort.sweeps, measure=False)[1][-1]
         self.at_posterior = np.empty((0, count))
         self.at_proposal = np.empty((0, count))
 
     def _fit(self, rng: np.random.Generator, sample: Population) -> None:
-        effort, target = self.effort, self.effort.target
+        effort, target, count = self.effort, self.effort.target, len(self.groups)
         previous, neglected = None, None
         for refit in range(_REFITS + 1):
-            points = sample.points[:, rng.permutation(len(sample.rest))[: 6000 + 200 * target.size]]
+            points = sample.some(min(len(sample.rest), 6000 + 200 * target.size), rng).points
             terms = term_limit(target, points.shape[1], _MAX_TERMS * (refit + 2) // (_REFITS + 2))
             self.proposal = fit_proposal(target, points, rng, terms, previous, neglected)
             effort.spent += fitting_seconds(self.proposal, points.shape[1], previous is not None)
             effort.settings.report("fitting the proposal")
             if refit < _REFITS:
-                visited, ratios, _ = self._run(2 * effort.sweeps, measure=False)
+                visited, ratios, _ = self._run(max(6, 2 * effort.sweeps), measure=False)
                 sample, previous = Population.joined(visited), self.proposal
-                neglected = self.state.points[:, worst_covered(ratios[-1], rng)]
+                neglected = self.state.points[:, worst_covered(ratios[-1, :count], rng)]
 
     def _run(self, sweeps: int, measure: bool) -> tuple[list[Population], np.ndarray, np.ndarray]:
         effort, width = self.effort, self.effort.width
@@ -108,10 +110,10 @@ class Ratios:
             results = effort.settings.map(_advance, jobs)
             self.state = Population.joined([result.state for result in results])
             self._rngs = [result.rng for result in results]
-            visited += [state for result in results for state in result.visited]
+            visited += [state for result in results[:_JOBS] for state in result.visited]
             at_posterior.append(np.concatenate([r.at_posterior for r in results], axis=-1))
             at_proposal.append(np.concatenate([r.at_proposal for r in results], axis=-1))
-        effort.spent += _JOBS * sweeps * seconds
+        effort.spent += len(self._rngs) * sweeps * seconds
         return visited, np.concatenate(at_posterior), np.concatenate(at_proposal)
 
     def refine(
@@ -127,7 +129,7 @@ class Ratios:
         posterior's terms in it, scaled to a mean of one.
         """
         effort, history = self.effort, []
-        sweeps = max(12, 3 * effort.sweeps)
+        sweeps = max(24, 4 * effort.sweeps)
         seconds = 1.2 * _JOBS * sweep_seconds(effort.target, self.proposal, effort.width)
         while sweeps >= 4:
             _, at_posterior, at_proposal = self._run(sweeps, measure=True)

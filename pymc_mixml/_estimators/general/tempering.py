@@ -79,10 +79,6 @@ def _walk(
     return Population.joined(visited[1:]), visited[-1]
 
 
-def _some(population: Population, count: int, rng: np.random.Generator) -> Population:
-    return population.take(np.resize(rng.permutation(len(population.rest)), count))
-
-
 def _climb(job: tuple[Target, list[Rung], Run]) -> Run:
     target, rungs, run = job
     for rung in rungs:
@@ -136,13 +132,13 @@ class Tempering:
         self.descents += 1
         pools = [Population.joined(source) for source in (self._explored, given) if source]
         state = Population.joined(
-            [_some(pool, 2 * effort.width // len(pools), rng) for pool in pools]
+            [pool.some(2 * effort.width // len(pools), rng) for pool in pools]
         )
         above = state
         # The top rung comes twice, the first time to spread the sample out.
         for index in [-1, *reversed(range(len(self.rungs)))]:
             (power, proposal), seen = self.rungs[index], self._seen[index]
-            points = np.hstack([seen[:, ::2], _some(above, seen.shape[1], rng).points])
+            points = np.hstack([seen[:, ::2], above.some(seen.shape[1], rng).points])
             ratios = state.log_density(power) - proposal.route(state.points, rng).log_density
             neglected = state.points[:, worst_covered(ratios, rng)]
             terms = term_limit(target, points.shape[1], 20)
@@ -227,7 +223,8 @@ def _spread(runs: list[Run]) -> float:
 def _average(runs: list[Run]) -> tuple[float, float]:
     """The mean of the runs; a few can agree by luck, so their own variances set a floor."""
     average = independent_average(np.array([run.log_evidence for run in runs]))
-    floor = np.sqrt(sum(run.variance for run in runs)) / len(runs)
+    # That floor leaves out the chains' common ancestry, which weighs most while the spread is vague.
+    floor = np.sqrt((1 + 12 / len(runs)) * sum(run.variance for run in runs)) / len(runs)
     return average.log_value, float(max(average.se * np.sqrt(1 + 2 / len(runs)), floor))
 
 

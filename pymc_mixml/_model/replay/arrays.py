@@ -166,8 +166,8 @@ def _dot(node: Any, arguments: list[Value]) -> Value:
     return record(lambda a, b: np.einsum(formula, a, b), left, right, passes=2 * left.shape[-1])
 
 
-def _cholesky(node: Any, arguments: list[Value]) -> Value:
-    order = arguments[0].shape[-1]
+def _lower_factor(value: Value) -> Value:
+    order = value.shape[-1]
 
     def step(matrix: np.ndarray) -> np.ndarray:
         factor = np.zeros(matrix.shape)
@@ -177,7 +177,15 @@ def _cholesky(node: Any, arguments: list[Value]) -> Value:
             factor[..., j:, j, :] = column / np.sqrt(column[..., :1, :])
         return factor
 
-    lower = record(step, dense(arguments[0]), passes=3 * order)
+    return record(step, dense(value), passes=3 * order)
+
+
+def _is_positive_definite(node: Any, arguments: list[Value]) -> Value:
+    return record(lambda x: x[..., -1, -1, :] > 0, _lower_factor(arguments[0]))
+
+
+def _cholesky(node: Any, arguments: list[Value]) -> Value:
+    lower = _lower_factor(arguments[0])
     return lower if core_op(node).lower else record(lambda x: x.swapaxes(-2, -3), lower)
 
 
@@ -218,7 +226,7 @@ def _determinant(node: Any, arguments: list[Value]) -> Value:
 _MOVES = (
     *("Subtensor", "AdvancedSubtensor", "AdvancedSubtensor1"),
     *("IncSubtensor", "AdvancedIncSubtensor", "AdvancedIncSubtensor1"),
-    *("Alloc", "AllocDiag", "ExtractDiag", "Join", "JoinDims"),
+    *("Alloc", "AllocDiag", "ExtractDiag", "FillDiagonal", "Join", "JoinDims"),
     *("Repeat", "Reshape", "SplitDims"),
 )
 RULES: dict[str, Rule] = {
@@ -231,6 +239,7 @@ RULES: dict[str, Rule] = {
     "LogSoftmax": _log_softmax,
     "MakeVector": _make_vector,
     "MatrixInverse": _inverse,
+    "PosDefMatrix": _is_positive_definite,
     "Softmax": _softmax,
     "SolveTriangular": _solve_triangular,
     "SortOp": _sort,

@@ -37,6 +37,14 @@ def scalar_rule(scalar_op: Any, dtype: str, arguments: list[Value]) -> Value:
     first = arguments[0]
     if name == "Log" and first.log:
         return first.log()
+    if (
+        name == "EQ"
+        and first.log
+        and _equals(arguments[1], 0)
+        and first.shape == _shape_of(arguments)
+    ):
+        # A value that has only underflowed is not zero.
+        return elementwise(np.isneginf, first.log())
     if name == "Log1p" and first.step is np.negative and first.arguments[0].log_complement:
         return first.arguments[0].log_complement()
     if name == "Pow" and _equals(arguments[1], 2) and first.shape == _shape_of(arguments):

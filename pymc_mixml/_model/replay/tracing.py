@@ -9,9 +9,11 @@ from pytensor.compile.builders import OpFromGraph
 from pytensor.compile.sharedvalue import SharedVariable
 from pytensor.graph.basic import Constant
 from pytensor.raise_op import CheckAndRaise
+from pytensor.tensor import as_tensor_variable
 from pytensor.tensor.elemwise import CAReduce, Elemwise
 from pytensor.tensor.random.op import RandomVariable
 
+from pymc_mixml._model.evaluate import evaluate
 from pymc_mixml._model.replay.arrays import RULES, core_op, perform, reduce_rule
 from pymc_mixml._model.replay.scalars import scalar_rule, switch
 from pymc_mixml._model.replay.values import Value, constant, dense, record
@@ -142,7 +144,10 @@ def shape_of_draw(node: Any, inputs: Mapping[Any, Any]) -> tuple[int, ...]:
     if size is None:
         cores = zip(shapes, op.ndims_params, strict=True)
         size = np.broadcast_shapes(*(shape[: len(shape) - ndim] for shape, ndim in cores))
-    support = op._supp_shape_from_params(op.dist_params(node), shapes) if op.ndim_supp else ()
+    support = []
+    if op.ndim_supp:
+        graphs = op._supp_shape_from_params(op.dist_params(node), shapes)
+        support = evaluate([as_tensor_variable(graph) for graph in graphs], inputs)
     return tuple(int(length) for length in (*size, *support))
 
 

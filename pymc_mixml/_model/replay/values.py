@@ -14,7 +14,7 @@ import numpy as np
 
 # Nominal seconds of one NumPy call, and of one cheap pass over one element.
 CALL_SECONDS = 1.5e-6
-ELEMENT_SECONDS = 4e-10
+ELEMENT_SECONDS = 5e-10
 # Elements of the largest intermediate array that still leave the work in cache.
 _CACHE_ELEMENTS = 90_000
 
