@@ -12,7 +12,7 @@ from pymc_mixml._workflow.shares import Table
 _PILOT = 256
 _FEWEST_TO_REFINE = 20
 _MAX_ROUNDS = 8
-_MAX_PASSES = 30
+_MAX_PASSES = 100
 # An iteration has settled once it changes no more than this share of the draws.
 _SETTLED = 0.002
 # Of the Student-t that describes a label's draws: an empty component lands far from every label.
@@ -91,9 +91,20 @@ def by_pivot(parameters: np.ndarray, pivot: int) -> np.ndarray:
 
 
 def separation(parameters: np.ndarray, orders: np.ndarray) -> np.ndarray:
-    """For each label, the share of draws whose component fits that label best, (K,)."""
+    """How far each label lies from the nearest other, in its own standard deviations, (K,).
+
+    Each pair is compared along the line that tells it apart best. Cutting one normal cloud in two
+    gives about 2.3, so a share of correctly classified draws would flatter any relabelling.
+    """
     aligned = reordered(parameters, orders)
-    return (_misfit(aligned, aligned).argmin(axis=1) == np.arange(orders.shape[1])).mean(axis=0)
+    centre, spread = _centre_and_spread(aligned)
+    distances = np.empty(orders.shape[1])
+    for j, (middle, own) in enumerate(zip(centre, spread, strict=True)):
+        gaps = np.delete(centre, j, axis=0) - middle
+        directions = gaps / (own**2 + np.delete(spread, j, axis=0) ** 2)
+        widths = ((aligned[:, j] - middle) @ directions.T).std(axis=0)
+        distances[j] = np.min((gaps * directions).sum(axis=1) / np.maximum(widths, 1e-12))
+    return distances
 
 
 def mean_shares(table: Table, orders: np.ndarray, draws: np.ndarray) -> np.ndarray:
@@ -102,71 +113,41 @@ def mean_shares(table: Table, orders: np.ndarray, draws: np.ndarray) -> np.ndarr
     return np.asarray(total) / len(draws)
 
 
-def _match(
-    table: Table, gains: np.ndarray, orders: np.ndarray, draws: np.ndarray
-) -> tuple[np.ndarray, np.ndarray]:
-    """The orders under which some draws' shares collect the most of (K, n) gains.
-
-    Also each draw's margin: the least that it would lose by exchanging two labels.
-    """
-    k, columns = table.k, np.ascontiguousarray(-gains.T)
-    products = [part.reshape(-1, table.n) @ columns for _, part in table.pieces(draws)]
-    costs = np.concatenate(products).reshape(-1, k, k).mT
+def _match(table: Table, gains: np.ndarray, orders: np.ndarray) -> np.ndarray:
+    """The orders under which each draw's shares collect the most of (K, n) gains."""
+    k, everything, columns = table.k, np.arange(len(orders)), np.ascontiguousarray(-gains.T)
+    costs = np.empty((len(orders), k, k))
+    for some, part in table.pieces(everything):
+        costs[some] = (part.reshape(-1, table.n) @ columns).reshape(-1, k, k).mT
     # Empty components tie, and then keep the labels that they have.
-    costs[np.arange(len(draws))[:, None], np.arange(k), orders[draws]] -= 1e-6
-    matched = assign(costs)
-    losses = np.take_along_axis(costs, matched[:, None, :], axis=2)
-    losses -= np.diagonal(losses, axis1=1, axis2=2).copy()[..., None]
-    first, second = np.triu_indices(k, 1)
-    return matched, (losses[:, first, second] + losses[:, second, first]).min(axis=1)
-
-
-def _descend(
-    table: Table, mean: np.ndarray, orders: np.ndarray, draws: np.ndarray, count: int
-) -> tuple[int, np.ndarray]:
-    """One step of Stephens's iteration on some draws, with ``mean`` the average of ``count``.
-
-    Updates ``orders`` and ``mean`` in place, and returns the number of changes and the margins.
-    """
-    matched, margins = _match(table, np.log(np.maximum(mean, 1e-12)), orders, draws)
-    previous, orders[draws] = orders.copy(), matched
-    changed = np.flatnonzero((previous != orders).any(axis=1))
-    for some, part in table.pieces(changed):
-        mean += (reordered(part, orders[some]) - reordered(part, previous[some])).sum(0) / count
-    return len(changed), margins
+    costs[everything[:, None], np.arange(k), orders] -= 1e-6
+    return assign(costs)
 
 
 def by_stephens(
     table: Table, orders: np.ndarray, tick: Callable[[], None]
 ) -> tuple[np.ndarray, bool]:
     """Minimise the divergence of each draw's shares from their mean. Also says if that settled."""
-    orders, count = orders.copy(), len(orders)
-    everything = np.arange(count)
-    if count > 2 * _PILOT:
-        # With distinct components a rough mean already confirms every draw.
-        rough = mean_shares(table, orders, evenly(count, _PILOT))
-        matched, _ = _match(table, np.log(np.maximum(rough, 1e-12)), orders, everything)
-        if _changed(orders, matched) <= _SETTLED:
-            return matched, True
-        orders = matched
-    mean = mean_shares(table, orders, everything)
-    for _ in range(_MAX_PASSES):
-        changes, margins = _descend(table, mean, orders, everything, count)
+    count = len(orders)
+    # With distinct components a rough mean already confirms every draw, which saves a pass.
+    mean = mean_shares(table, orders, evenly(count, _PILOT))
+    for step in range(_MAX_PASSES):
+        previous, orders = orders, _match(table, np.log(np.maximum(mean, 1e-12)), orders)
         tick()
-        if changes <= _SETTLED * count:
+        if _changed(previous, orders) <= _SETTLED:
             return orders, True
-        # Between passes over everything, only the closest calls are looked at again.
-        doubtful = np.sort(np.argsort(margins)[: max(count // 10, 2 * changes)])
-        for _ in range(_MAX_PASSES):
-            if _descend(table, mean, orders, doubtful, count)[0] <= _SETTLED * count / 2:
-                break
+        if step == 0:
+            mean = mean_shares(table, orders, np.arange(count))
+            continue
+        for some, part in table.pieces(np.flatnonzero((previous != orders).any(axis=1))):
+            mean += (reordered(part, orders[some]) - reordered(part, previous[some])).sum(0) / count
     return orders, False
 
 
 def by_ecr(table: Table, orders: np.ndarray) -> np.ndarray:
     """Make each draw's allocations agree most with one reference allocation."""
     reference = mean_shares(table, orders, evenly(len(orders), _PILOT)).argmax(axis=0)
-    return _match(table, np.eye(table.k)[:, reference], orders, np.arange(len(orders)))[0]
+    return _match(table, np.eye(table.k)[:, reference], orders)
 
 
 def with_fewest_changes(orders: np.ndarray) -> np.ndarray:

@@ -120,7 +120,7 @@ def with_orders(
 def unchanged(fit: Fit, k: int) -> Fit:
     """A fit whose labels cannot switch, with its group ``relabel``."""
     orders = np.tile(np.arange(k), (fit.size, 1))
-    record = _record(fit, orders, np.ones(k), method="none", exchangeable=int(k == 1))
+    record = _record(fit, orders, np.full(k, np.inf), method="none", exchangeable=int(k == 1))
     return replace(fit, groups={**fit.groups, "relabel": record})
 
 
@@ -166,8 +166,8 @@ def relabel(
     InferenceData or DataTree
         The input's groups, relabelled, and a group ``relabel``. Its ``permutation``, (chain, draw,
         component), gives each component's label in the sampler's output. Its ``separation``,
-        (component,), is the share of draws in which that component is nearer to its own label's
-        draws than to any other's; below about 0.9 its summaries mix several groups.
+        (component,), is the distance to the nearest other component, in posterior standard
+        deviations; below about 4, the relabelling and not the data may have set them apart.
 
     Examples
     --------

@@ -3,7 +3,7 @@
 import functools
 import itertools
 import warnings
-from collections.abc import Callable, Iterable
+from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
@@ -46,7 +46,7 @@ def sensitivity(
     *,
     scale: Any = (0.5, 1.0, 2.0),
     concentration: Any = None,
-    model: Callable[..., pm.Model] | None = None,
+    model: Any = None,
     target_se: float = 0.05,
     random_seed: RandomSeed = None,
     progressbar: bool = True,
@@ -105,7 +105,7 @@ def sensitivity(
     def evidence_under(factor: float, alpha: float) -> xr.Dataset:
         source: Any
         if problem is None:
-            source = functools.partial(model, scale=factor, concentration=alpha)  # type: ignore[arg-type]
+            source = functools.partial(model, scale=factor, concentration=alpha)
         elif (factor, alpha) == (1.0, own):
             return evidence
         else:
