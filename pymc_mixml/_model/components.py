@@ -116,7 +116,7 @@ def log_weighted_densities(
         logs = logs.reshape(len(logs), -1, *logs.shape[-2:]).sum(axis=1)
     if explicit and weights_at.ndim > 2 and len(weights_at) not in (1, len(logs)):
         raise ValueError(
-            f"'{structure.allocation.name}' does not have one element for each observation."
+            f"'{structure.allocation}' does not have one element for each observation."
         )
     missing = np.isnan(values).any(axis=tuple(range(values.ndim - event_ndim, values.ndim)))
     with np.errstate(divide="ignore"):
@@ -135,8 +135,8 @@ def _only_mixture(model: pm.Model) -> Structure:
     found = all_mixtures(model)
     if len(found) != 1:
         raise ValueError(
-            f"The model has {len(found)} observed mixtures and exactly one is needed. Write it with "
-            "pm.Mixture, pm.NormalMixture or Categorical allocations."
+            f"The model has {len(found)} observed mixtures and exactly one is needed. Write it "
+            "with pm.Mixture, pm.NormalMixture or Categorical allocations."
         )
     return found[0]
 

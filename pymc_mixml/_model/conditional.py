@@ -65,7 +65,7 @@ class Conditional:
         rest = [
             density.likelihood,
             *density.potentials.values(),
-            *map(density.priors.get, flattened),
+            *(density.priors[rv] for rv in flattened),
         ]
         self._program = space.program([add(base), add(rest)])
         self.size = space.size

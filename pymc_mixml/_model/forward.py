@@ -84,7 +84,7 @@ class ForwardSampler:
 
     def _draw(self, position: int, points: np.ndarray, rng: np.random.Generator) -> np.ndarray:
         count = points.shape[1]
-        (drawn,) = self._programs[position](rng.integers(2**62, size=count), points)
+        (drawn,) = self._programs[position](rng.integers(2**62, size=(count,)), points)
         return drawn.reshape(-1, count)
 
     def redraw(

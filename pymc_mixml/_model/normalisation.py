@@ -29,8 +29,8 @@ def require_proper_priors(model: pm.Model) -> None:
                 and isinstance(part.owner.op, pm.Flat | pm.HalfFlat)
             ):
                 raise ValueError(
-                    f"The prior of '{rv.name}' is improper, so the model has no evidence. Give it a "
-                    "proper prior, such as a Normal or HalfNormal on the scale of the data."
+                    f"The prior of '{rv.name}' is improper, so the model has no evidence. Give it "
+                    "a proper prior, such as a Normal or HalfNormal on the scale of the data."
                 )
 
 
@@ -51,11 +51,11 @@ def lkj_correction(density: Density, variables: list[Any]) -> float:
                 pm.logp(scale_prior, scales, warn_rvs=False),
             ]
             found, of_scales = evaluate(graphs, _without(central, rv))
-            found = found - of_scales.sum() + np.arange(n) @ np.log(scales)
+            found = found - of_scales.sum() + np.arange(int(n)) @ np.log(scales)
         else:
             graphs = [*rv.owner.inputs[2:], pm.logp(rv, central[rv], warn_rvs=False)]
             n, eta, found = evaluate(graphs, _without(central, rv))
-        k = np.arange(1, np.max(n))
+        k = np.arange(1, int(np.max(n)))
         eta = float(np.max(eta))
         log_volume = (
             k / 2 * np.log(np.pi) + gammaln(eta + (k[-1:] - k) / 2) - gammaln(eta + k[-1:] / 2)

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 from pymc.distributions.distribution import support_point
+from pytensor.tensor.type import TensorType
 
 from pymc_mixml._model.evaluate import evaluate
 from pymc_mixml._model.replay.tracing import Tracer
@@ -14,6 +15,11 @@ from pymc_mixml._model.replay.values import Program, Value, constant, placeholde
 
 def central_values(model: Any) -> dict[Any, np.ndarray]:
     """A value inside the support of each free variable."""
+    if labelled := [rv.name for rv in model.basic_RVs if not isinstance(rv.type, TensorType)]:
+        raise ValueError(
+            f"The variables {labelled} come from pymc.dims, which is not supported. Write them "
+            "with PyMC's ordinary distributions and their dims argument."
+        )
     values: dict[Any, np.ndarray] = {}
     for rv in model.free_RVs:
         try:

@@ -55,7 +55,7 @@ class Start:
         self.reference = fit_reference(density, sampler, rng)
         self._first: set[int] = set(range(len(space.variables)))
         trial = self._unconstrained(rng, 2000)
-        rules = self._find_rules(density, labels, trial)
+        rules = self._find_rules(density, labels, trial, rng)
         self.constraint_names = [key.name for key in rules]
         self.constraint = add([_as_indicator(value) for value in rules.values()])
         involved = constrained_variables(density, list(rules), labels)
@@ -122,18 +122,33 @@ class Start:
         self._sampler.redraw(points, rng, self._first)
         return points
 
-    def _find_rules(self, density: Density, labels: Labels, trial: np.ndarray) -> dict[Any, Value]:
+    def _find_rules(
+        self, density: Density, labels: Labels, trial: np.ndarray, rng: np.random.Generator
+    ) -> dict[Any, Value]:
         """The transforms that restrict a variable, and the Potentials that are indicators."""
         rules = density.restrictions()
         if density.potentials:
             orders = sorters(density, labels, density.space.variables)
             points = np.hstack([trial, *(sorter(trial[:, :100]) for sorter in orders[:40])])
             values = density.space.program(list(density.potentials.values()))(points)
+            values = self._with_some_allowed(density, values, rng)
             indicators = dict(zip(density.potentials, map(is_indicator, values), strict=True))
             for potential in density.model.potentials:
                 if indicators.get(potential.name):
                     rules[potential] = density.potentials[potential.name]
         return rules
+
+    def _with_some_allowed(
+        self, density: Density, values: list[np.ndarray], rng: np.random.Generator
+    ) -> list[np.ndarray]:
+        """A Potential that has forbidden every point so far may yet be a likelihood: look on."""
+        for position, potential in enumerate(density.potentials.values()):
+            program = density.space.program([potential])
+            for _ in range(_MAX_BATCHES // 4):
+                if not is_indicator(values[position]) or (values[position] == 0).any():
+                    break
+                (values[position],) = program(self._unconstrained(rng, _BATCH))
+        return values
 
     def _program(self, density: Density, variables: list[Any], constraint: Value) -> Any:
         """The program and reference rows that ``_log_terms`` needs for some variables."""

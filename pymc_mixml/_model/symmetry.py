@@ -63,8 +63,8 @@ class Symmetry:
 def find_symmetry(model: pm.Model) -> Symmetry | None:
     """The model's label symmetry, checked numerically, or None if it has none. Compiles nothing.
 
-    There is none with one component, with sorting inside the model, with components of different families or with fixed, unequal
-    weights. The variables that permute together must have the same support.
+    There is none with one component, with sorting inside the model, with components of different
+    families or with fixed, unequal weights. Variables that permute together need one support.
     """
     density = marginal_density(model)
     points = trial_points(density, ForwardSampler(density))

@@ -29,7 +29,7 @@ class Target:
         self.labels = found[1] if found else Labels(1, space.size)
         self.start = Start(density, sampler, self.labels, rng, target_se)
         self.likelihood_potentials = [
-            name for name in density.potentials if name not in self.start.constraint_names
+            p.name for p in density.model.potentials if p.name not in self.start.constraint_names
         ]
         priors = [density.priors[rv] for rv in space.variables]
         sampled = [term for i, term in enumerate(priors) if i not in sampler.unsampled]
@@ -37,9 +37,10 @@ class Target:
         # An indicator adds nothing where it holds, unless the trial draws misjudged it.
         rest = add([*unsampled, density.likelihood, *density.potentials.values()])
         self._program = space.program([add([*sampled, self.start.constraint]), rest])
-        whole = space.program(
-            [add([*priors, *(density.potentials[n] for n in self.likelihood_potentials)])]
-        )
+        soft = [
+            term for name, term in density.potentials.items() if name in self.likelihood_potentials
+        ]
+        whole = space.program([add([*priors, *soft])])
         self.exchangeable = bool(
             self.labels.k == 1 or self.start.fold or is_invariant(whole, self.labels, points)
         )
@@ -59,14 +60,10 @@ class Target:
 
     def draw(self, rng: np.random.Generator, count: int) -> np.ndarray:
         """Points from exp(start)."""
-        return (
-            self.shuffle(self.start.draw(rng, count), rng)
-            if self.start.fold
-            else self.start.draw(rng, count)
-        )
-
-    def shuffle(self, points: np.ndarray, rng: np.random.Generator) -> np.ndarray:
-        return self.labels.permute(points, self.labels.random_orders(rng, points.shape[1]))
+        points = self.start.draw(rng, count)
+        if self.start.fold is None:
+            return points
+        return self.labels.permute(points, self.labels.random_orders(rng, count))
 
     def seconds(self, count: int) -> float:
         """Nominal cost of one call."""

@@ -18,6 +18,7 @@ from pymc_mixml._model.replay.values import Value, add, constant
 from pymc_mixml._model.structure import Structure, parameters_of
 from pymc_mixml._model.target import Target
 
+# Families whose first two parameters are a location and a scale.
 _FIRST_TWO = (
     "Normal",
     "Laplace",
@@ -27,8 +28,8 @@ _FIRST_TWO = (
     "Gumbel",
     "SkewNormal",
     "Moyal",
+    "TruncatedNormal",
 )
-_FIRST_TWO += ("TruncatedNormal",)
 _DEPTHS = np.array([20.0, 24.0, 28.0])
 _MAX_SIZE = 300
 

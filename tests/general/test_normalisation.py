@@ -105,3 +105,17 @@ def test_no_continuous_parameter_is_exact():
         np.log(stats.norm.pdf(Y, means).prod(axis=1).mean())
     )
     assert result.se == 0
+
+
+def test_likelihood_with_a_tiny_support_is_not_taken_for_a_constraint():
+    with pm.Model() as model:
+        x = pm.Normal("x")
+        pm.Potential("window", pt.switch(x > 4, -x, -np.inf))
+    assert start_of(model).constraint_names == []
+
+
+def test_density_that_is_itself_random():
+    with pm.Model() as model:
+        pm.Normal("y", pm.Normal("x") + pm.Normal.dist(), observed=Y)
+    with pytest.raises(ValueError, match="itself random"):
+        run(model)

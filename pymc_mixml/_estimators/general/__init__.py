@@ -59,8 +59,8 @@ def estimate(
     density, target = read_target(model, settings.rng, settings.target_se)
     if method in _FROM_DRAWS and target.labels.k > MAX_LABELS:
         raise ValueError(
-            f"method={method!r} sums over labellings and takes at most {MAX_LABELS} components; the "
-            f'model has {target.labels.k}. Use method="tempering".'
+            f"method={method!r} sums over labellings and takes at most {MAX_LABELS} components; "
+            f'the model has {target.labels.k}. Use method="tempering".'
         )
     ties = tie_problems(density, target)
     # More work cannot make an infinite value more precise.
@@ -81,7 +81,7 @@ def estimate(
 
 
 def _without_parameters(target: Target) -> Estimate:
-    value = float(sum(target(np.empty((0, 1))))[0])
+    value = float(np.sum(target(np.empty((0, 1)))))
     return Estimate(value, 0.0, "exact", diagnostics=running([(value, 0.0)]))
 
 

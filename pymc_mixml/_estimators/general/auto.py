@@ -30,8 +30,8 @@ def compared(estimate: Estimate, check: Estimate, advice: str) -> Estimate:
     if disagree(estimate, check):
         return estimate.doubted(
             f"Two routes disagree: {estimate.method} gives {estimate.log_evidence:.2f} ± "
-            f"{estimate.se:.2f} and {check.method} gives {check.log_evidence:.2f} ± {check.se:.2f}, "
-            f"so one of them has missed part of the posterior. {advice}"
+            f"{estimate.se:.2f} and {check.method} gives {check.log_evidence:.2f} ± "
+            f"{check.se:.2f}, so one of them has missed part of the posterior. {advice}"
         )
     if not check.se < LARGE_ERROR:
         return estimate.doubted(

@@ -80,8 +80,8 @@ def _flaws(summaries: np.ndarray, count: int, target: Target) -> list[str]:
         effective = float(az.ess(moving[0]))
     if rhat > _RHAT_LIMIT:
         return [
-            f"The chains disagree on quantities that do not depend on labels (R-hat {rhat:.2f}), so "
-            "they sit in different modes or have not converged. Sample with "
+            f"The chains disagree on quantities that do not depend on labels (R-hat {rhat:.2f}), "
+            "so they sit in different modes or have not converged. Sample with "
             'mx.TemperedMetropolis, or use method="auto".'
         ]
     if effective < _ENOUGH_EFFECTIVE:

@@ -53,6 +53,11 @@ def with_precision_verdict(estimate: Estimate, settings: Settings) -> Estimate:
             f"The standard error is {estimate.se:.2g}, too large to be trusted. Raise the budget, "
             "or simplify the model."
         )
+    if estimate.diagnostics["work"] > 1.5 * settings.budget:
+        estimate = estimate.noted(
+            f"The shortest run for this model took {estimate.diagnostics['work']:.2g} nominal "
+            "seconds, more than the budget."
+        )
     if estimate.se > 1.05 * settings.target_se:
         return estimate.noted(
             f"The budget ran out at a standard error of {estimate.se:.2g}, short of the "

@@ -37,7 +37,7 @@ class Router:
     """Gives points a term and a labelling.
 
     ``centres`` and ``variances`` are (M, K, F) for the components' features, their ``shared``
-    namesakes are (M, S), and ``log_affinity[m, k, j]`` favours label j for role k, with permanent 1.
+    namesakes are (M, S), and ``log_affinity[m, k, j]`` favours label j for role k (permanent 1).
     """
 
     labels: Labels

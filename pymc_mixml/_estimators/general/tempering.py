@@ -135,8 +135,8 @@ class Tempering:
             [pool.some(2 * effort.width // len(pools), rng) for pool in pools]
         )
         above = state
-        # The top rung comes twice, the first time to spread the sample out.
-        for index in [-1, *reversed(range(len(self.rungs)))]:
+        # The top rung comes thrice, so that the modes first settle to their true shares.
+        for index in [-1, -1, *reversed(range(len(self.rungs)))]:
             (power, proposal), seen = self.rungs[index], self._seen[index]
             points = np.hstack([seen[:, ::2], above.some(seen.shape[1], rng).points])
             ratios = state.log_density(power) - proposal.route(state.points, rng).log_density
@@ -174,17 +174,17 @@ class Tempering:
 
     def can_descend(self, share: float) -> bool:
         """Whether another descent, and as many runs again, fit this share of the budget."""
-        return self.descents < 4 and self.effort.left(share) > (_FIRST_RUNS + 4) * sum(
+        return self.descents < 4 and self.effort.left(share) > (_FIRST_RUNS + 3) * sum(
             self._rung_seconds()
         )
 
     def refine(self, target_se: float, share: float) -> Estimate:
         """Add runs until the error is small enough or this share of the budget is spent."""
-        if not self.runs:
-            self.add_runs(_FIRST_RUNS)
-        while _spread(self.runs) > 0.5 and self.can_descend(share):
-            self.descend()
-            self.add_runs(_FIRST_RUNS)
+        while len(self.runs) < _FIRST_RUNS:
+            self.add_runs(_FIRST_RUNS // 2)
+            # Runs far apart have found modes that the proposals lack.
+            if _spread(self.runs) > 0.6 and self.can_descend(min(1.0, 1.5 * share)):
+                self.descend()
         while (se := _average(self.runs)[1]) > target_se:
             wanted = len(self.runs) * min((se / target_se) ** 2 - 1, 1.0)
             count = min(
@@ -223,7 +223,7 @@ def _spread(runs: list[Run]) -> float:
 def _average(runs: list[Run]) -> tuple[float, float]:
     """The mean of the runs; a few can agree by luck, so their own variances set a floor."""
     average = independent_average(np.array([run.log_evidence for run in runs]))
-    # That floor leaves out the chains' common ancestry, which weighs most while the spread is vague.
+    # Those variances leave out the chains' common ancestry; allow for it while the runs are few.
     floor = np.sqrt((1 + 12 / len(runs)) * sum(run.variance for run in runs)) / len(runs)
     return average.log_value, float(max(average.se * np.sqrt(1 + 2 / len(runs)), floor))
 

@@ -16,7 +16,7 @@ from pytensor.tensor.random.op import RandomVariable
 from pymc_mixml._model.evaluate import evaluate
 from pymc_mixml._model.replay.arrays import RULES, core_op, perform, reduce_rule
 from pymc_mixml._model.replay.scalars import scalar_rule, switch
-from pymc_mixml._model.replay.values import Value, constant, dense, record
+from pymc_mixml._model.replay.values import Value, constant, dense, placeholder, record
 
 _UNCHANGED = {"SpecifyShape", "ViewOp", "DeepCopyOp", "ScalarFromTensor", "TensorFromScalar"}
 _UNCHANGED |= {"SpecifyAssumptions", "DisconnectedGrad", "ZeroGrad"}
@@ -105,10 +105,9 @@ class Tracer:
     def _random(self, node: Any, arguments: list[Value]) -> list[Value]:
         """A distribution inside a density is there for its shape alone."""
         inputs = dict(zip(node.inputs, _member(arguments, 0), strict=True))
-        return [
-            arguments[0],
-            constant(np.zeros(shape_of_draw(node, inputs), node.outputs[1].dtype)),
-        ]
+        zeros = np.zeros((*shape_of_draw(node, inputs), 2), node.outputs[1].dtype)
+        # No program has it as an input, so any other use is an error there.
+        return [arguments[0], placeholder(zeros)]
 
     def _loop(self, node: Any, arguments: list[Value], expected: list[Any]) -> list[Value]:
         """Apply a node that has no batched form to one member of the batch at a time."""
