@@ -68,7 +68,7 @@ def _misfit(parameters: np.ndarray, aligned: np.ndarray) -> np.ndarray:
     return costs
 
 
-def nearest_to_pivot(parameters: np.ndarray, pivot: int) -> np.ndarray:
+def _nearest_to_pivot(parameters: np.ndarray, pivot: int) -> np.ndarray:
     """Orders that bring (S, K, F) parameters nearest to one draw, in posterior standard deviations.
 
     Sorting each parameter on its own gives its spread within a component without knowing labels.
@@ -77,12 +77,12 @@ def nearest_to_pivot(parameters: np.ndarray, pivot: int) -> np.ndarray:
     return assign(_squared_distances(parameters, parameters[pivot], unit))
 
 
-def by_pivot(parameters: np.ndarray, pivot: int) -> np.ndarray:
-    """`nearest_to_pivot`, after which each label's own centre and spread replace the pivot."""
+def by_parameters(parameters: np.ndarray, pivot: int) -> np.ndarray:
+    """For mixtures with no allocation probabilities. Each label's own draws refine the pivot."""
     if len(parameters) < _FEWEST_TO_REFINE:
-        return nearest_to_pivot(parameters, pivot)
+        return _nearest_to_pivot(parameters, pivot)
     pilot = parameters[np.append(evenly(len(parameters), 4 * _PILOT), pivot)]
-    orders = nearest_to_pivot(pilot, -1)
+    orders = _nearest_to_pivot(pilot, -1)
     for _ in range(_MAX_ROUNDS):
         previous, orders = orders, assign(_misfit(pilot, reordered(pilot, orders)))
         if _changed(previous, orders) <= _SETTLED:
@@ -94,7 +94,7 @@ def separation(parameters: np.ndarray, orders: np.ndarray) -> np.ndarray:
     """How far each label lies from the nearest other, in its own standard deviations, (K,).
 
     Each pair is compared along the line that tells it apart best. Cutting one normal cloud in two
-    gives about 2.3, so a share of correctly classified draws would flatter any relabelling.
+    gives at most about 2.5, whereas nearly all its draws would count as correctly classified.
     """
     aligned = reordered(parameters, orders)
     centre, spread = _centre_and_spread(aligned)

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 import pymc as pm
+import pytensor.tensor as pt
 import xarray as xr
 from pymc.distributions.distribution import PartialObservedRV
 
@@ -16,6 +17,7 @@ from pymc_mixml._model.build import FAMILY_ATTRIBUTE
 from pymc_mixml._model.checks import resolve_model
 from pymc_mixml._model.components import all_mixtures, observed_values
 from pymc_mixml._model.draws import checked_posterior
+from pymc_mixml._model.recognise import Reading, read_whole_model
 from pymc_mixml._model.structure import Structure
 from pymc_mixml._model.symmetry import Symmetry, find_symmetry
 from pymc_mixml._problem import Problem
@@ -44,6 +46,8 @@ class Fit:
     values: dict[str, np.ndarray]
     # The observed variable of interest, if the model has several mixtures.
     var_name: str | None = None
+    # The model stands for K=1 and is written as a plain distribution.
+    plain: bool = False
 
     @classmethod
     def of(
@@ -82,8 +86,17 @@ class Fit:
         return find_symmetry(self.model)
 
     @cached_property
+    def reading(self) -> Reading | None:
+        """The model as arrays, if the fast kernels cover all of it."""
+        return read_whole_model(self.model)
+
+    @cached_property
     def mixtures(self) -> list[Structure]:
-        return all_mixtures(self.model)
+        if not self.plain:
+            return all_mixtures(self.model)
+        # Listed components need no axis of their own, and a list needs two. The second is dropped.
+        weights = pt.as_tensor(np.array([1.0, 0.0]))
+        return [Structure(rv, weights, (rv, rv)) for rv in self.model.observed_RVs]
 
     @property
     def mixture_names(self) -> list[str]:

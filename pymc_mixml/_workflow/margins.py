@@ -13,7 +13,7 @@ from pymc_mixml._workflow.shares import Table
 
 def has_normal_margins(fit: Fit) -> bool:
     structure = fit.structure
-    if structure.allocation is not None or structure.weights.ndim > 1:
+    if fit.plain or structure.allocation is not None or structure.weights.ndim > 1:
         return False
     return all(isinstance(each.owner.op, pm.MvNormal) for each in structure.components)
 

@@ -1,6 +1,7 @@
 """From a result of `select` to the model and the draws for one number of components."""
 
 import warnings
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -12,6 +13,7 @@ from pymc_mixml._data import check_positive_integer
 from pymc_mixml._estimators.base import Settings
 from pymc_mixml._estimators.exploration import Exploration
 from pymc_mixml._model.checks import resolve_model
+from pymc_mixml._model.components import all_mixtures
 from pymc_mixml._model.recognise import read_whole_model
 from pymc_mixml._problem import Problem
 from pymc_mixml._results import check_format
@@ -82,10 +84,10 @@ def sample_at(
     seed = resolve_seed(stored if random_seed is None else random_seed)
     model, rng = _model_for(groups, k, builder), np.random.default_rng([seed, k])
     options |= {"model": model, "chains": chains, "random_seed": seed}
-    reading = read_whole_model(model)
-    if reading is None or not Fit(model, {}, {}).mixtures:
+    reading, plain = read_whole_model(model), k == 1 and not all_mixtures(model)
+    if reading is None or plain:
         idata = pm.sample(draws, compute_convergence_checks=False, **options)
-        return Fit.of(groups_of(idata), model, var_name)
+        return replace(Fit.of(groups_of(idata), model, var_name), plain=plain)
     if k > 1:
         threads = resolve_cores(options.get("cores"))
         found = Exploration(reading.mixture, Settings(rng, budget=_SEARCH_BUDGET, cores=threads))
@@ -105,7 +107,7 @@ def _numbered_along_data(fit: Fit) -> Fit:
         return unchanged(fit, shares.log_terms(fit).k) if len(fit.mixtures) == 1 else fit
     parameters = component_parameters(fit, symmetry)
     orders = find_orders(fit, parameters)
-    if symmetry.exchangeable and (reading := read_whole_model(fit.model)) is not None:
+    if symmetry.exchangeable and (reading := fit.reading) is not None:
         mean = assignment.mean_shares(shares.probabilities(fit), orders, evenly(fit.size, 200))
         position = mean @ reading.mixture.components.coordinates[:, 0] / (mean.sum(axis=1) + 1e-300)
         orders = orders[:, position.argsort()]
@@ -136,7 +138,8 @@ def labelled_fit(
             sample_at(groups, k, model, random_seed, var_name, progressbar=progressbar)
         )
     refuse_k(k)
-    return identified(Fit.of(groups, model, var_name, same_data))
+    # Relabelling reads the data, so draws that still need it must come with their own.
+    return identified(Fit.of(groups, model, var_name, same_data or "relabel" not in groups))
 
 
 def refuse_k(k: int | None) -> None:

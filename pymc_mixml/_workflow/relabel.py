@@ -23,13 +23,14 @@ _PIVOT_CANDIDATES = 100
 
 
 def _on_first_mixture(fit: Fit) -> Fit:
-    if len(fit.mixtures) < 2 or fit.var_name is not None:
+    """Labels come from the same mixture whichever one is then asked about."""
+    if len(fit.mixtures) < 2:
         return fit
     return replace(fit, var_name=fit.mixture_names[0])
 
 
 def _pivot(fit: Fit) -> int:
-    """The draw of highest recorded density, or else the most likely of a hundred."""
+    """The draw of highest posterior density or, if that is not at hand, of high likelihood."""
     statistics = fit.groups.get("sample_stats")
     if statistics is not None and same_draws(statistics, fit.posterior):
         for name in ("mixture_logp", "lp", "logp"):
@@ -37,10 +38,24 @@ def _pivot(fit: Fit) -> int:
                 return int(np.nan_to_num(flattened(statistics[name]), nan=-np.inf).argmax())
     if not fit.mixtures:
         return fit.size - 1
+    if (reading := fit.reading) is not None:
+        draws, mixture = shares.as_arrays(fit, reading), reading.mixture
+        logs = reading.binding.log_prior(mixture, draws) + mixture.log_likelihood(draws)
+        return int(np.nan_to_num(logs, nan=-np.inf).argmax())
     candidates = evenly(fit.size, _PIVOT_CANDIDATES)
-    pieces = shares.log_terms(_on_first_mixture(fit)).pieces(candidates)
+    pieces = shares.log_terms(fit).pieces(candidates)
     likelihoods = np.concatenate([logsumexp(terms, axis=1).sum(axis=1) for _, terms in pieces])
     return int(candidates[likelihoods.argmax()])
+
+
+def _by_pivot(fit: Fit, parameters: np.ndarray) -> np.ndarray:
+    """Minimise the relative entropy from the pivot's allocation probabilities to each draw's."""
+    pivot = _pivot(fit)
+    if not shares.rows_are_separate(fit):
+        return assignment.by_parameters(parameters, pivot)
+    (reference,) = shares.probabilities(fit).at(np.array([pivot]))
+    # The probabilities' normalisers are the same under every permutation, so the log terms serve.
+    return assignment.assign(-shares.expected_log_terms(fit, reference))
 
 
 def _sort_keys(fit: Fit, symmetry: Symmetry, by: str, coords: Mapping[str, Any]) -> np.ndarray:
@@ -73,14 +88,15 @@ def _sort_keys(fit: Fit, symmetry: Symmetry, by: str, coords: Mapping[str, Any])
 def find_orders(
     fit: Fit, parameters: np.ndarray, method: str = "pivot", progressbar: bool = False
 ) -> np.ndarray:
-    """Each draw's permutation, (S, K). The methods that read the data start from the pivot's."""
-    orders = assignment.by_pivot(parameters, _pivot(fit))
+    """Each draw's permutation, (S, K). The other methods start from the pivot's."""
+    fit = _on_first_mixture(fit)
+    orders = _by_pivot(fit, parameters)
     if method == "ecr":
-        table = shares.stored_allocations(fit) or shares.probabilities(_on_first_mixture(fit))
+        table = shares.stored_allocations(fit) or shares.probabilities(fit)
         orders = assignment.by_ecr(table, orders)
     elif method == "stephens":
         with progress("Relabelling", None, progressbar) as update:
-            table = shares.probabilities(_on_first_mixture(fit))
+            table = shares.probabilities(fit)
             orders, settled = assignment.by_stephens(table, orders, update)
         if not settled:
             warnings.warn(
@@ -153,8 +169,8 @@ def relabel(
     model : pymc.Model, optional
         Default: the model on the context stack.
     method : {"pivot", "stephens", "ecr", "order"}, default "pivot"
-        Match the parameters to those of the best draw; match the allocation probabilities to their
-        mean; match the allocations to one reference; or sort by a variable.
+        Match the allocation probabilities to those of the best draw; match them to their mean;
+        match the allocations to one reference; or sort by a variable.
     by : str, optional
         For ``"order"``: the variable that is to increase with the label.
     coords : dict, optional

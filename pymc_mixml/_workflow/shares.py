@@ -9,8 +9,9 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from pymc_mixml._mixture.mixture import Draws
 from pymc_mixml._model.components import log_weighted_densities, observed_values
-from pymc_mixml._model.recognise import Reading, read_whole_model
+from pymc_mixml._model.recognise import Reading
 from pymc_mixml._model.structure import free_parents
 from pymc_mixml._numerics.elementary import exp
 from pymc_mixml._numerics.jit import inner_kernel
@@ -19,6 +20,8 @@ from pymc_mixml._workflow.fit import ALLOCATION, Fit, flattened
 # Elements in one piece: few enough to stay in cache, or enough to pay for tracing the graph.
 _IN_CACHE = 2**16
 _TRACED = 2**21
+# Stands for the log of a density of zero, so that a share of zero times it is zero.
+_IMPOSSIBLE = -1e9
 
 
 @dataclass(frozen=True)
@@ -90,17 +93,21 @@ def log_terms(fit: Fit, values: np.ndarray | None = None) -> Table:
 
     def at(draws: np.ndarray) -> np.ndarray:
         terms = log_weighted_densities(fit.model, fit.take(draws), values, structure=fit.structure)
-        return terms.transpose(0, 2, 1)
+        return terms.transpose(0, 2, 1)[:, : 1 if fit.plain else None]
 
     _, k, n = at(np.arange(1)).shape
     return Table(k, n, at, _TRACED, fit.name)
 
 
+def as_arrays(fit: Fit, reading: Reading) -> Draws:
+    values = {name: fit.values[name].astype(float) for name in reading.binding.names}
+    return reading.binding.from_variables(values, (fit.size,))
+
+
 def _recognised_log_terms(fit: Fit, reading: Reading) -> Table:
     """The same at the model's data, up to a term for each row, as one matrix product."""
-    mixture, binding = reading.mixture, reading.binding
-    values = {name: fit.values[name].astype(float) for name in binding.names}
-    natural = mixture.natural(binding.from_variables(values, (fit.size,)))
+    mixture = reading.mixture
+    natural = mixture.natural(as_arrays(fit, reading))
 
     def at(draws: np.ndarray) -> np.ndarray:
         terms = natural[draws].reshape(-1, mixture.depth) @ mixture.components.features
@@ -153,5 +160,19 @@ def probabilities(fit: Fit) -> Table:
                 "allocations when sampling."
             )
         return stored
-    reading = read_whole_model(fit.model)
+    reading = fit.reading
     return _normalised(log_terms(fit) if reading is None else _recognised_log_terms(fit, reading))
+
+
+def expected_log_terms(fit: Fit, shares: np.ndarray) -> np.ndarray:
+    """Each draw's log terms, summed over the rows with (K, n) shares: (S, label, component).
+
+    They are right up to a constant for each label.
+    """
+    if fit.reading is not None:
+        mixture = fit.reading.mixture
+        # The log terms are linear in the features, so the data are summed once for all draws.
+        statistics = shares @ mixture.components.features.T
+        return statistics @ mixture.natural(as_arrays(fit, fit.reading)).mT
+    pieces = log_terms(fit).pieces(np.arange(fit.size))
+    return np.concatenate([shares @ np.fmax(terms, _IMPOSSIBLE).mT for _, terms in pieces])

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from pymc_mixml._model.batched import Batched, unconstrained
+from pymc_mixml._model.batched import deterministics
 from pymc_mixml._model.components import at_draws
 from pymc_mixml._model.labels import contrast
 from pymc_mixml._model.structure import free_parents
@@ -94,7 +94,7 @@ def _functions_of_labels(fit: Fit, symmetry: Symmetry, names: set[str]) -> dict[
     graphs = {each.name: each for each in model.deterministics if each.name in names}
     for rv in model.free_RVs:
         if (name := model.rvs_to_values[rv].name) != rv.name and name in names:
-            graphs[name] = unconstrained(model, rv)
+            graphs[name] = model.rvs_to_transforms[rv].forward(rv, *rv.owner.inputs)
     reached = {}
     for name, graph in graphs.items():
         parents = {rv.name for rv in free_parents(model, [graph])}
@@ -113,15 +113,16 @@ def _functions_of_labels(fit: Fit, symmetry: Symmetry, names: set[str]) -> dict[
 
 
 def _computed(fit: Fit, graphs: dict[str, Any]) -> dict[str, np.ndarray]:
-    if not graphs:
-        return {}
-    outputs = list(graphs.values())
-    parents = free_parents(fit.model, outputs)
-    if all(rv.dtype.startswith("float") for rv in parents):
-        arrays = at_draws(fit.model, fit.take(np.arange(fit.size)), outputs)
-    else:
-        arrays = Batched(outputs, parents)(fit.values)
-    return dict(zip(graphs, arrays, strict=True))
+    def is_real(graph: Any) -> bool:
+        return all(rv.dtype.startswith("float") for rv in free_parents(fit.model, [graph]))
+
+    # The tracer is much the faster, but cannot index by allocations.
+    traced = {name: graph for name, graph in graphs.items() if is_real(graph)}
+    found = {} if len(traced) == len(graphs) else deterministics(fit.model, fit.values)
+    if traced:
+        arrays = at_draws(fit.model, fit.take(np.arange(fit.size)), list(traced.values()))
+        found |= dict(zip(traced, arrays, strict=True))
+    return found
 
 
 def permuted(fit: Fit, symmetry: Symmetry, orders: np.ndarray) -> Fit:

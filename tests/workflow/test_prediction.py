@@ -146,6 +146,20 @@ def test_rows_with_covariates_are_paired_or_pooled():
             mx.predictive_density(idata, [0.0, 1.0])
 
 
+def test_new_covariates_come_through_set_data():
+    with pm.Model():
+        x, slope = pm.Data("x", X), pm.Normal("slope", 0, 2, shape=2)
+        w = pm.Dirichlet("w", np.ones(2))
+        pm.NormalMixture("y", w, x[:, None] * slope, 0.5, observed=pm.Data("outcome", Y))
+        idata = mx.relabel(prior_draws(pm.modelcontext(None)))
+        new_x, new_y = np.array([2.0, -1.0]), np.array([3.0, 0.5])
+        pm.set_data({"x": new_x, "outcome": new_y})
+        found = mx.membership(idata, new_y)["probability"]
+    w, slope = (idata["posterior"][name].values.reshape(60, 1, 2) for name in ("w", "slope"))
+    terms = (w * stats.norm.pdf(new_y[:, None], new_x[:, None] * slope, 0.5)).mean(axis=0)
+    np.testing.assert_allclose(found, terms / terms.sum(axis=1, keepdims=True))
+
+
 @pytest.mark.parametrize("name", ["allocations_by_group", "latent_mixture"])
 def test_allocations_that_rows_do_not_decide_are_counted(name):
     model, _ = build(name)
@@ -240,6 +254,30 @@ def test_sensitivity_matches_enumeration(builder):
         for function in (mx.posterior, mx.sensitivity, mx.membership):
             with pytest.raises(ValueError, match="was given a function"):
                 function(result)
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:The best K")
+def test_models_without_a_gibbs_sampler_are_averaged_over_k():
+    def builder(k):
+        with pm.Model() as model:
+            if k == 1:
+                pm.Poisson("y", pm.Gamma("rate", A, B), observed=COUNTS)
+            else:
+                # So large an alpha is a Poisson that the fast kernels do not know.
+                parts = pm.NegativeBinomial.dist(mu=pm.Gamma("rate", A, B, shape=k), alpha=1e5)
+                pm.Mixture("y", pm.Dirichlet("w", np.ones(k)), parts, observed=COUNTS)
+        return model
+
+    def marginal(y):
+        return 1000 * evidence(y, 1) + evidence(y, 2)
+
+    result, x = mx.select(builder, [1, 2], prior=[1000, 1], **QUIET), np.arange(12)
+    assert result["evidence"]["probability"].min() > 0.1
+    exact = [marginal(np.append(COUNTS, value)) / marginal(COUNTS) for value in x]
+    within_error(mx.predictive_density(result, x, model=builder, progressbar=False), exact, 4000)
+    found = mx.membership(result, model=builder, k=1, progressbar=False)
+    np.testing.assert_array_equal(found["probability"], np.ones((6, 1)))
 
 
 def test_an_unreliable_selection_is_not_used_in_silence(over_k):

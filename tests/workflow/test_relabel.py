@@ -43,6 +43,12 @@ def worst_rhat(idata):
     return float(az.rhat(posterior_of(idata)[["w", "mu", "sigma"]]).to_dataarray().max())
 
 
+def log_probabilities(y, idata):
+    draws = posterior_of(idata)
+    w, mu, sigma = (draws[name].values.reshape(-1, 1, 3) for name in ("w", "mu", "sigma"))
+    return special.log_softmax(np.log(w) + stats.norm.logpdf(y[:, None], mu, sigma), axis=-1)
+
+
 @pytest.fixture(scope="module", params=CASES)
 def clean(request):
     means, sigmas, each, key = CASES[request.param]
@@ -105,24 +111,48 @@ def test_assignment_equals_a_search_of_all_permutations(k, seed):
 
 @settings(derandomize=True, deadline=None, max_examples=25)
 @given(st.integers(0, 1000), st.floats(-6, 6), st.floats(-1e4, 1e4))
-def test_the_pivot_ignores_labels_and_units(seed, power, shift):
+def test_matching_parameters_ignores_labels_and_units(seed, power, shift):
     rng = np.random.default_rng(seed)
     parameters = rng.normal(size=(60, 3, 2)) + 2 * rng.normal(size=(3, 2))
-    aligned = assignment.reordered(parameters, assignment.by_pivot(parameters, 0))
+    aligned = assignment.reordered(parameters, assignment.by_parameters(parameters, 0))
     orders = random_orders((60,), 3, seed)
     orders[0] = range(3)
     other = assignment.reordered(parameters, orders)
-    found = assignment.by_pivot((other + np.array([shift, 0])) * [10**power, 1], 0)
+    found = assignment.by_parameters((other + np.array([shift, 0])) * [10**power, 1], 0)
     np.testing.assert_array_equal(assignment.reordered(other, found), aligned)
+
+
+@pytest.mark.parametrize("recognised", [True, False])
+def test_pivot_minimises_the_entropy_distance_over_all_permutations(recognised):
+    y = clusters([-1.5, 0, 1.5], each=15)
+    model = mx.mixture_model(y, 3)
+    idata = switched(mx.sample(50, model=model, **QUIET))
+    if not recognised:
+        with model:
+            pm.Potential("nothing", pt.zeros(()))
+    logs = log_probabilities(y, mx.relabel(idata, model=model))
+    pivot = np.exp(logs[idata["sample_stats"]["mixture_logp"].values.argmax()])
+    distances = [
+        -(pivot * logs[..., order]).sum(axis=(1, 2)) for order in itertools.permutations(range(3))
+    ]
+    assert np.all(distances[0] <= np.min(distances, axis=0) + 1e-6)
+
+
+def test_a_mixture_in_a_potential_is_matched_by_its_parameters():
+    model, rng = build("written_in_a_potential")[0], np.random.default_rng(0)
+    sigma, orders = rng.lognormal([-1, 0, 1], 0.08, (4, 500, 3)), random_orders((4, 500), 3)
+    noise = {"w": rng.dirichlet([50] * 3, (4, 500)), "mu": rng.normal(0, 1, (4, 500, 3))}
+    result = mx.relabel(result_of(model, sigma=moved(sigma, orders), **noise), model=model)
+    found = result["posterior"]["sigma"].values
+    np.testing.assert_array_equal(found[..., found[0, 0].argsort()], sigma)
 
 
 def test_stephens_stops_where_no_permutation_lowers_the_divergence():
     y = clusters([-1.5, 0, 1.5], each=15)
     model = mx.mixture_model(y, 3)
     idata = mx.sample(100, model=model, **QUIET)
-    draws = posterior_of(mx.relabel(idata, model=model, method="stephens"))
-    w, mu, sigma = (draws[name].values.reshape(-1, 1, 3) for name in ("w", "mu", "sigma"))
-    p = special.softmax(np.log(w) + stats.norm.logpdf(y[:, None], mu, sigma), axis=-1)
+    result = mx.relabel(idata, model=model, method="stephens")
+    draws, p = posterior_of(result), np.exp(log_probabilities(y, result))
     divergences = [
         special.rel_entr(p[..., order], p.mean(axis=0)).sum(axis=(1, 2))
         for order in itertools.permutations(range(3))
