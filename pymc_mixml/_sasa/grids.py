@@ -115,7 +115,7 @@ def default_scales(data: Observations) -> np.ndarray:
     low = min(max(tightest / 2, resolution * 0.75), high / 4)
     size = int(np.log(high / low) / np.log(_SCALE_RATIO)) + 2
     # Outliers get a few coarse steps of their own, so that they do not thin out the rest.
-    beyond = np.geomspace(high, widest, _OUTLIER_SCALES + 1)[1:] if widest > 2 * high else []
+    beyond: Any = np.geomspace(high, widest, _OUTLIER_SCALES + 1)[1:] if widest > 2 * high else []
     return np.append(np.geomspace(low, high, min(size, _MOST_SCALES)), beyond)
 
 
