@@ -121,7 +121,7 @@ def select(
     prior: Any = None,
     method: str = "auto",
     target_se: float = 0.02,
-    budget: float = 60.0,
+    budget: float = 20.0,
     cross_check: bool = True,
     random_seed: RandomSeed = None,
     cores: int | None = None,
@@ -143,7 +143,7 @@ def select(
     prior : array_like, dict or callable, optional
         Prior weight of each K. Default: equal.
     method, target_se, budget, cross_check, random_seed, cores, progressbar, **options
-        As in `evidence`. The target and the budget apply to each K.
+        As in `evidence`. The target and the budget, by default 20 seconds, apply to each K.
     executor : concurrent.futures.Executor, optional
         Runs one job per K, with the same numbers as a serial run.
 

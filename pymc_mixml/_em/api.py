@@ -17,7 +17,7 @@ from pymc_mixml._mixture.mixture import Draws, Mixture
 from pymc_mixml._model.checks import resolve_model
 from pymc_mixml._model.recognise import Reading, require_mixture
 from pymc_mixml._results import data_groups, labelled
-from pymc_mixml._runtime import RandomSeed, progress, resolve_seed
+from pymc_mixml._runtime import RandomSeed, progress, resolve_cores, resolve_seed
 from pymc_mixml._samplers.chains import dispersed_starts
 from pymc_mixml._samplers.sample import with_deterministics, with_initvals
 
@@ -101,6 +101,7 @@ def em(
     max_iterations: int | None = None,
     tolerance: float = 1e-8,
     random_seed: RandomSeed = None,
+    cores: int | None = None,
     progressbar: bool = True,
 ) -> Result:
     """Fit a mixture by EM from many starts, and list the distinct local modes.
@@ -126,6 +127,8 @@ def em(
     tolerance : float, default 1e-8
         Exact EM stops when the objective gains less than this.
     random_seed : int or Generator, optional
+    cores : int, optional
+        Threads, over which the starts are shared. Default: all, up to eight.
     progressbar : bool, default True
 
     Returns
@@ -155,7 +158,14 @@ def em(
     with progress("EM", iterations, progressbar) as update:
         simulate = _simulator(mixture, variant, rng)
         fits = fit(
-            mixture, initial, objective == "map", iterations, tolerance, simulate, lambda: update(1)
+            mixture,
+            initial,
+            objective == "map",
+            iterations,
+            tolerance,
+            simulate,
+            lambda: update(1),
+            resolve_cores(cores),
         )
     modes = _distinct_modes(mixture, fits, 0.1 if variant == "exact" else 2.0)
     if not modes:

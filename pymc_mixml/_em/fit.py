@@ -46,6 +46,7 @@ def fit(
     tolerance: float,
     simulate: Callable[[Draws, int], np.ndarray] | None = None,
     report: Callable[[], None] = lambda: None,
+    cores: int = 1,
 ) -> Fits:
     """Iterate from each start. ``simulate(draws, iteration)`` replaces the exact E step; such a
     run has no fixed point, so it goes the full length and returns its best iterate."""
@@ -56,7 +57,7 @@ def fit(
     converged, collapsed = np.zeros((2, count), dtype=bool)
     sizes, active = np.zeros((count, mixture.k)), np.arange(count)
     for iteration in range(max_iterations + 1):
-        values, statistics = mixture.expectation(current)
+        values, statistics = mixture.expectation(current, cores)
         if penalised:
             values += mixture.log_prior(current) + mixture.components.log_tilt(current.theta)
         for start, value in zip(active, values, strict=True):

@@ -52,7 +52,9 @@ def _check_route(
     """A second route worked to a rough precision: the one started, or else fresh chains."""
     target = max(CHECK_SE, settings.target_se)
     if started is not None:
-        started.work_until(target, started.spent + allowance)
+        # The more parameters a component has, the more small modes Gibbs chains pass by.
+        closer = 2 * settings.target_se if mixture.components.width > 2 else target
+        started.work_until(min(closer, target), started.spent + allowance)
         if not started.estimate.problems and started.estimate.se < 2.5 * target:
             return started
     fresh = BridgeRoute(mixture, replace(settings, budget=settings.budget / 2))
@@ -73,33 +75,43 @@ def estimate(
     target, budget = settings.target_se, settings.budget
     if not _can_bridge(mixture):
         return smc.estimate(mixture, None, settings, shared=shared)
-    filtering, leads = None, []
+    filtering, particles, leads = None, None, []
     if shared is not None or (cross_check and filter_is_affordable(mixture, settings)):
         filtering = FilterRoute(mixture, settings, shared)
-        leads.append(filtering.partitions)
+        particles = filtering.partitions
     if draws is not None:
         rows = settings.rng.integers(np.prod(draws.shape), size=16)
         leads.append(mixture.statistics(draws.flat().take(rows), settings.rng))
-    bridging = BridgeRoute(mixture, settings, leads)
-    main: Route = bridging
-    other: Route | None = filtering
-    if filtering is not None and not filtering.estimate.problems:
-        costs = [route.effort * route.shortfall(target) for route in (filtering, bridging)]
-        if 3 * costs[0] < costs[1] and bridging.shortfall(target) > 1:
-            main, other = filtering, bridging
-            filtering.leave_pilot(budget)
-    result = main.work_until(target, budget * (0.6 if cross_check else 1.0))
+    bridging = BridgeRoute(mixture, settings, leads, particles)
+    routes: list[Route] = [bridging] if filtering is None else [bridging, filtering]
+    main, *others = _race(routes, target, budget * (0.7 if cross_check else 1.0))
+    result = main.estimate
     if cross_check:
         allowance = min(budget / 4, max(0.5, main.spent))
-        check = _check_route(mixture, settings, other, allowance)
-        if filtering is not None and filtering.estimate.log_evidence > result.log_evidence:
-            # However rough, a filter that finds more mass must be heard.
-            check = (
-                filtering if main is bridging and disagree(result, filtering.estimate) else check
-            )
+        check = _check_route(mixture, settings, others[0] if others else None, allowance)
+        for other in others:
+            # However rough, a route that finds more mass must be heard.
+            if other.estimate.log_evidence > result.log_evidence and disagree(
+                result, other.estimate
+            ):
+                check = other
         _reconcile(main, check, budget)
         result = _judged(main.estimate, check.estimate, "Raise budget=, or try fewer components.")
     return result if draws is None else _remark_on(result, mixture, draws, settings)
+
+
+def _race(routes: list[Route], target_se: float, budget: float) -> list[Route]:
+    """Work on whichever route promises the target soonest; return them, the best first."""
+    while min(route.shortfall(target_se) for route in routes) > 1:
+        spent = sum(route.spent for route in routes)
+        lead, *rest = sorted(routes, key=lambda route: route.effort * route.shortfall(target_se))
+        # Early errors are rough guides, so no route is left far behind.
+        behind = bool(rest) and rest[0].effort < lead.effort / 16
+        if behind and rest[0].try_improve(4.0, budget - lead.spent):
+            continue
+        if not lead.approach(target_se, budget - spent + lead.spent):
+            break
+    return sorted(routes, key=lambda r: (bool(r.estimate.problems), r.shortfall(target_se)))
 
 
 def _reconcile(main: Route, check: Route, budget: float) -> None:
@@ -133,10 +145,9 @@ def cross_checked(result: Estimate, mixture: Mixture, settings: Settings) -> Est
         return _judged(result, exact.estimate(mixture, None, settings), "Use method='auto'.")
     settings = replace(settings, budget=settings.budget / 2, target_se=max(result.se, 0.03))
     if _can_bridge(mixture):
-        leads = []
-        if filter_is_affordable(mixture, settings):
-            leads.append(FilterRoute(mixture, settings).partitions)
-        route: Route = BridgeRoute(mixture, settings, leads)
+        affordable = filter_is_affordable(mixture, settings)
+        particles = FilterRoute(mixture, settings).partitions if affordable else None
+        route: Route = BridgeRoute(mixture, settings, particles=particles)
     elif result.method != "smc":
         route = FilterRoute(mixture, settings)
     else:

@@ -5,6 +5,7 @@ from collections.abc import Sequence
 
 import arviz as az
 import numpy as np
+from scipy.special import expit
 
 from pymc_mixml._estimators.averages import bridge_average, independent_average
 from pymc_mixml._estimators.base import Estimate, Settings
@@ -84,7 +85,7 @@ def from_draws(mixture: Mixture, draws: Draws, settings: Settings) -> Estimate:
     rows = np.linspace(0, chains * cut - 1, partitions).astype(int)
     proposal = broadened(mixture, mixture.statistics(early.take(rows), settings.rng))
     late = draws.take(slice(None), slice(min(cut, length - 1), None, stride))
-    log_likelihood = mixture.log_likelihood(late)
+    log_likelihood = mixture.log_likelihood(late, settings.cores)
     count = max(log_likelihood.size, int(min(2000, settings.budget / 2 / cost)), 16)
     at_posterior, _, at_proposal = _ratios(proposal, late, log_likelihood, count, settings)
     return _combine(at_posterior, at_proposal, "Give more draws, or use method='auto'.")
@@ -94,16 +95,20 @@ class BridgeRoute(Route):
     """Bridge sampling on its own chains. Each round's draws shape the next round's proposal."""
 
     def __init__(
-        self, mixture: Mixture, settings: Settings, leads: Sequence[np.ndarray] = ()
+        self,
+        mixture: Mixture,
+        settings: Settings,
+        leads: Sequence[np.ndarray] = (),
+        particles: np.ndarray | None = None,
     ) -> None:
         self.mixture, self.settings = mixture, settings
-        exploration = Exploration(mixture, settings, leads)
+        exploration = Exploration(mixture, settings, leads, particles)
         self.spent, self._chains = exploration.spent, exploration.chains
         self.partitions = exploration.pilot.statistics[:, 2:]
         # A few partitions from modes that no chain is in let later rounds weigh those again.
         self._reserve = exploration.statistics
         self._restart: Draws | None = None
-        self._stickiness = 1.0
+        self._stickiness = self._breadth = 1.0
         pilot = self._plan(2400)[2]
         self._round(min(pilot, max(0.1, min(1.0, 4 * self.spent)), settings.budget / 8))
 
@@ -119,7 +124,7 @@ class BridgeRoute(Route):
         mixture = self.mixture
         # Where the likelihood is dear, more partitions come almost free.
         free = mixture.pass_cost / pair_cost(mixture) / 64
-        partitions = 64 * int(np.clip(max((count / 5000) ** 0.5, free), 1, 16))
+        partitions = 64 * int(np.clip(max((count / 5000) ** 0.5, free, 1) * self._breadth, 1, 32))
         evaluation = partitions * pair_cost(mixture)
         sweeps = int(np.clip(evaluation / mixture.sweep_cost / 2, 2, 12) * self._stickiness)
         components = mixture.components
@@ -151,23 +156,31 @@ class BridgeRoute(Route):
             proposal, run.draws, run.log_likelihood, chains * length, settings
         )
         estimate = _combine(at_posterior, at_proposal, "Raise budget=, or try fewer components.")
-        self.partitions, self._restart = pick(run.statistics, 1024), None
+        self.partitions, self._restart = pick(run.statistics, 2048), None
         plain = independent_average(at_proposal)
-        gap = abs(plain.log_value - estimate.log_evidence)
+        gap = min(abs(plain.log_value - estimate.log_evidence), 1e3)
         missed = plain.log_value > estimate.log_evidence + 1
-        if chain_disagreement(run.log_likelihood) > _STUCK or missed:
+        if missed or (plain.ess > 2 * chains and chain_disagreement(run.log_likelihood) > _STUCK):
             # The bridge needs the chains spread over the modes in the right shares. Importance
             # sampling does not, so its distance measures the harm, and its weights respread them.
             self._restart = resample(proposed, at_proposal, chains, settings.rng)
-            estimate = estimate.shifted(0.0, min(gap, 1e3))
+            estimate = estimate.shifted(0.0, gap)
             if gap > 0.5:
                 estimate = estimate.doubted(
                     "Chains sit in different modes, and those could not be weighed against each "
                     "other. Raise budget=, or try fewer components."
                 )
-        if estimate.diagnostics["ess"] < 0.1 * chains * length:
-            self._stickiness = min(self._stickiness * 1.5, max(self._stickiness, 8))
+        self._adapt(estimate, at_proposal)
         self._record(estimate)
+
+    def _adapt(self, estimate: Estimate, at_proposal: np.ndarray) -> None:
+        """Spend the next round on whatever held this one back: overlap, or mixing."""
+        overlap = np.clip(2 * expit(at_proposal - estimate.log_evidence).mean(), 1e-6, 0.99)
+        independent_variance = 2 * (1 / overlap - 1) / at_proposal.size
+        if overlap < 0.3:
+            self._breadth *= 2
+        if estimate.se**2 > 4 * independent_variance and self._stickiness < 16:
+            self._stickiness *= 2
 
 
 def estimate(mixture: Mixture, draws: Draws | None, settings: Settings) -> Estimate:

@@ -42,7 +42,7 @@ def refusal(mixture: Mixture) -> str | None:
 def pair_cost(mixture: Mixture) -> float:
     """Nominal seconds to evaluate one conditional at one draw."""
     k = mixture.k
-    return 1e-9 * (3 + k * k * (1.2 + 0.2 * mixture.depth) + 0.12 * k * 2**k)
+    return 1e-9 * (3 + k * k * (1.2 + 0.15 * mixture.depth) + 0.1 * k * 2**k)
 
 
 @inner_kernel
@@ -57,18 +57,21 @@ def _log_permanent_terms(
 ) -> None:
     """log perm A for (S, K, D) parameters and (K, D, M) statistics, into (S, M)."""
     k, depth, count = statistics.shape
+    first = 2 + (depth & 1)
     for s in range(len(natural)):
         for j in range(k):
             for c in range(k):
                 # Taking n w from each column moves a row's peak to the component that fits it,
                 # and not merely the heaviest, so that the permanent cannot underflow needlessly.
-                entry, weight = entries[j, c], weights[s, c]
+                entry, weight, eta = entries[j, c], weights[s, c], natural[s, c]
+                x, y, z = statistics[j, 0], statistics[j, 1], statistics[j, first - 1]
+                u, v, w = eta[0], eta[1], eta[2] if first == 3 else 0.0
                 for m in range(count):
-                    entry[m] = -weight * totals[m]
-                for f in range(depth):
-                    values, eta = statistics[j, f], natural[s, c, f]
+                    entry[m] = u * x[m] + v * y[m] + w * z[m] - weight * totals[m]
+                for f in range(first, depth, 2):
+                    x, y, u, v = statistics[j, f], statistics[j, f + 1], eta[f], eta[f + 1]
                     for m in range(count):
-                        entry[m] += eta * values[m]
+                        entry[m] += u * x[m] + v * y[m]
         log_permanents(entries, table, out[s])
         mass = 0.0
         for c in range(k):

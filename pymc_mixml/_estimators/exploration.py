@@ -37,10 +37,15 @@ class Exploration:
     """Scouts run from dispersed starts, and importance sampling then weighs what they found.
 
     ``leads`` are statistics from other sources, such as the user's draws, each (any, K, D).
+    ``particles`` are those of a particle filter; being weighed already, they start half the chains.
     """
 
     def __init__(
-        self, mixture: Mixture, settings: Settings, leads: Sequence[np.ndarray] = ()
+        self,
+        mixture: Mixture,
+        settings: Settings,
+        leads: Sequence[np.ndarray] = (),
+        particles: np.ndarray | None = None,
     ) -> None:
         rng, allowance = settings.rng, settings.budget / 10
         small = for_warm_up(mixture, rng)
@@ -58,7 +63,8 @@ class Exploration:
             scouts = start_chains(mixture, run.draws.take(best, -1), rng)
             run = advance_all(scouts, 8, length // 8, settings.cores)
             self.spent += count * length * mixture.sweep_cost
-        found = [run.statistics[:, 4::2], *(lead for lead in leads if len(lead))]
+        particles = run.statistics[:0, 0] if particles is None else particles
+        found = [run.statistics[:, 4::2], *(lead for lead in (*leads, particles) if len(lead))]
         self.statistics = np.concatenate(
             [pick(part, 48 if part is found[0] else 16) for part in found]
         )
@@ -70,6 +76,9 @@ class Exploration:
             candidates = proposal.sample(size, rng)
             starts = resample(candidates, proposal.log_ratio(candidates), count, rng)
             self.spent += size * cost
+        if len(particles):
+            filtered = mixture.draw_given(pick(particles, count // 2), rng)
+            starts = Draws.join([starts.take(slice(None, None, 2)), filtered])
         self.chains: list[Chain] = start_chains(mixture, starts, rng)
         self.pilot = advance_all(self.chains, 8, max(1, length // 16), settings.cores)
         self.spent += count * length * mixture.sweep_cost / 2

@@ -157,6 +157,6 @@ def estimate(
     if average.ess >= (1000 if tail > 0.7 else 100):
         return result
     return result.doubted(
-        f"The importance weights are heavy-tailed (Pareto k {tail:.2f}, effective size "
+        f"The importance weights are heavy-tailed or too few (Pareto k {tail:.2f}, effective size "
         f"{average.ess:.0f}). Resume with more components, or use method='auto'."
     )

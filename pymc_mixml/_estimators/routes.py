@@ -40,11 +40,14 @@ class Route(ABC):
             self.improve(factor)
         return factor >= 1.5
 
+    def approach(self, target_se: float, budget: float) -> bool:
+        """One round towards the target, if the budget allows it."""
+        needed = 1.2 * self.shortfall(target_se)
+        room = (budget - self.spent) / self.effort
+        # A round that would leave too little for another takes what that one would have.
+        return self.try_improve(max(2.0, needed if room < 12 else min(needed, 8.0)), budget)
+
     def work_until(self, target_se: float, budget: float) -> Estimate:
-        while (shortfall := self.shortfall(target_se)) > 1:
-            factor = float(np.clip(1.3 * shortfall, 2, 10))
-            room = (budget - self.spent) / self.effort
-            # A round that would leave too little for another takes all that is left.
-            if not self.try_improve(room if shortfall > factor > room / 4 else factor, budget):
-                break
+        while self.shortfall(target_se) > 1 and self.approach(target_se, budget):
+            pass
         return self.estimate

@@ -49,7 +49,8 @@ class Runs:
             runs = np.exp(self.log_evidence - top)
             mean = self.sizes @ runs / total
             variance = self.sizes @ (runs / mean - 1) ** 2 / (len(runs) - 1) / total
-            value, se = top + np.log(mean), np.sqrt(variance)
+            # The factor is the variance of Student's t, for the few runs behind the error.
+            value, se = top + np.log(mean), np.sqrt(variance * (len(runs) - 1) / (len(runs) - 3))
         estimate = Estimate(float(value), float(se), "smc", diagnostics=diagnostics)
         if self.spread < 0.6:
             return estimate
@@ -108,10 +109,11 @@ class FilterRoute(Route):
         self.effort = runs.sizes.sum() * self._filter.particle_cost
         self._record(runs.estimate())
 
-    def leave_pilot(self, budget: float) -> None:
-        """An error estimated from the pilot's few, small runs is too rough to stop on."""
-        if self.spent:
-            self.try_improve(float(np.clip(self.shortfall(self.settings.target_se), 3, 10)), budget)
+    def shortfall(self, target_se: float) -> float:
+        shortfall = super().shortfall(target_se)
+        # A few small runs can all miss the same rare partitions: enough for a check, no more.
+        is_pilot = self.runs.sizes.sum() < 4 * PILOT_RUNS * PILOT_SIZE
+        return max(shortfall, 4.0) if is_pilot and target_se < 0.1 else shortfall
 
     def improve(self, factor: float) -> None:
         particles = self.runs.sizes.sum() * factor
@@ -127,6 +129,4 @@ class FilterRoute(Route):
 def estimate(
     mixture: Mixture, draws: Draws | None, settings: Settings, *, shared: Runs | None = None
 ) -> Estimate:
-    route = FilterRoute(mixture, settings, shared)
-    route.leave_pilot(settings.budget)
-    return route.work_until(settings.target_se, settings.budget)
+    return FilterRoute(mixture, settings, shared).work_until(settings.target_se, settings.budget)

@@ -13,6 +13,7 @@ from pymc_mixml._mixture import sweep
 from pymc_mixml._mixture.components import LOG_PRIOR, Components
 from pymc_mixml._mixture.hyperprior import Hyperprior, log_priors, set_entries
 from pymc_mixml._numerics.random import new_stream
+from pymc_mixml._runtime import checkpoint, thread_map
 
 # A grouped column costs about as much to allocate as this many single observations.
 _GROUPING_GAIN = 100
@@ -103,16 +104,28 @@ class Mixture:
         return sweep.pad(features), self.n
 
     @cached_property
+    def log_marginals_alone(self) -> np.ndarray:
+        """Each column's marginal as a component's only member, (K, columns), or (1, columns) if
+        all components agree, or empty where it depends on the other components."""
+        components, (features, count) = self.components, self.columns
+        if self.k == 1 or self.has_hyperprior or not (components.separable and components.width):
+            return np.empty((0, 0))
+        statistics = features[:, :count].T[:, None].copy()
+        statistics[..., 0] = 1.0
+        rows = components.prior[: 1 if self.exchangeable else self.k]
+        return np.stack([components.with_prior(row[None]).log_marginal(statistics) for row in rows])
+
+    @cached_property
     def pass_cost(self) -> float:
         """Nominal seconds to evaluate the likelihood once."""
-        return 1e-9 * self.k * (20 + self.columns[0].shape[1] * (0.8 + 0.1 * self.depth))
+        return 1e-9 * self.k * (20 + self.columns[0].shape[1] * (0.9 + 0.13 * self.depth))
 
     @cached_property
     def sweep_cost(self) -> float:
         """Nominal seconds of one Gibbs sweep."""
         groups = self.columns[1] if self.columns[1] < self.n else 0
         extra = self.components.draw_cost + 50 + 300 * (groups + len(self.hyperprior.laws))
-        return 2 * self.pass_cost + 1.7e-9 * self.k * extra
+        return 1.7 * self.pass_cost + 1.7e-9 * self.k * extra
 
     def subset(self, rows: np.ndarray) -> "Mixture":
         """The mixture on some observations. Its likelihood is right only up to a constant."""
@@ -142,20 +155,34 @@ class Mixture:
         natural[..., 0] += draws.log_weights
         return natural
 
-    def _expect(self, draws: Draws, with_statistics: bool) -> tuple[np.ndarray, np.ndarray]:
+    def _expect(
+        self, draws: Draws, with_statistics: bool, cores: int
+    ) -> tuple[np.ndarray, np.ndarray]:
         natural = self.natural(draws.flat())
         values = np.empty(len(natural))
         statistics = np.zeros(natural.shape if with_statistics else (0, 0, 0))
         features, count = self.columns
-        sweep.expect_each(features, natural, count, values, statistics, sweep.block_scratch(self.k))
+        cost = len(natural) * self.pass_cost
+        # Pieces for the threads, each short enough for Ctrl-C to be seen.
+        pieces = max(cores if cost > 1e-3 else 1, int(cost / 0.1))
+        size = max(1, -(-len(natural) // pieces))
+
+        def work(start: int) -> None:
+            rows, scratch = slice(start, start + size), sweep.block_scratch(self.k)
+            sweep.expect_each(
+                features, natural[rows], count, values[rows], statistics[rows], scratch
+            )
+            checkpoint()
+
+        thread_map(work, range(0, len(natural), size), cores)
         return values.reshape(draws.shape) + self.components.log_base, statistics
 
-    def log_likelihood(self, draws: Draws) -> np.ndarray:
-        return self._expect(draws, with_statistics=False)[0]
+    def log_likelihood(self, draws: Draws, cores: int = 1) -> np.ndarray:
+        return self._expect(draws, False, cores)[0]
 
-    def expectation(self, draws: Draws) -> tuple[np.ndarray, np.ndarray]:
+    def expectation(self, draws: Draws, cores: int = 1) -> tuple[np.ndarray, np.ndarray]:
         """Log likelihoods, (S,), and expected statistics, (S, K, D), of S draws."""
-        return self._expect(draws, with_statistics=True)
+        return self._expect(draws, True, cores)
 
     def responsibilities(self, draw: Draws) -> np.ndarray:
         """Each observation's probabilities over components under one draw, (n, K)."""

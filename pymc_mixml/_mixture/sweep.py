@@ -46,23 +46,34 @@ def _sum_where(values: np.ndarray, labels: np.ndarray, label: float, size: int) 
 def _linear_predictor(
     features: np.ndarray, natural: np.ndarray, start: int, size: int, out: np.ndarray
 ) -> None:
-    # Two features a pass halve the traffic through ``out``; an odd one out goes first.
+    # Four features a pass cut the traffic through ``out``; those left over go first.
     constant, first = natural[0], 2 + (natural.size & 1)
     x, y = features[1, start:], features[first - 1, start:]
     a, b = natural[1], natural[2] if first == 3 else 0.0
     for i in range(size):
         out[i] = constant + a * x[i] + b * y[i]
-    for f in range(first, natural.size, 2):
-        x, y, a, b = features[f, start:], features[f + 1, start:], natural[f], natural[f + 1]
+    if (natural.size - first) & 2:
+        x, y = features[first, start:], features[first + 1, start:]
+        a, b, first = natural[first], natural[first + 1], first + 2
         for i in range(size):
             out[i] += a * x[i] + b * y[i]
+    for f in range(first, natural.size, 4):
+        x, y, a, b = features[f, start:], features[f + 1, start:], natural[f], natural[f + 1]
+        u, v, c, d = (
+            features[f + 2, start:],
+            features[f + 3, start:],
+            natural[f + 2],
+            natural[f + 3],
+        )
+        for i in range(size):
+            out[i] += a * x[i] + b * y[i] + c * u[i] + d * v[i]
 
 
 @inner_kernel
-def _weigh(
+def weigh(
     features: np.ndarray, natural: np.ndarray, start: int, count: int, work: np.ndarray
 ) -> float:
-    """Fill rows of ``work`` with each component's share and their total; return log likelihood."""
+    """The block's log likelihood. Rows of ``work`` get the K shares, their total, and its log."""
     k = len(natural)
     size = (count + LANES - 1) // LANES * LANES
     total, top = work[k], work[k + 1]
@@ -129,7 +140,7 @@ def allocate(
     log_likelihood = 0.0
     for first in range(start, stop, BLOCK):
         count = min(BLOCK, stop - first)
-        log_likelihood += _weigh(features, natural, first, count, work)
+        log_likelihood += weigh(features, natural, first, count, work)
         size = _label(k, first, count, key, work)
         for f in range(depth):
             for j in range(k):
@@ -152,7 +163,7 @@ def allocate_groups(
     log_likelihood = 0.0
     for first in range(0, groups, BLOCK):
         count = min(BLOCK, groups - first)
-        log_likelihood += _weigh(features, natural, first, count, work)
+        log_likelihood += weigh(features, natural, first, count, work)
         for i in range(count):
             left = int(features[0, first + i])
             for j in range(k):
@@ -178,7 +189,7 @@ def labels_each(
     for s in range(len(out)):
         for first in range(0, n, BLOCK):
             count = min(BLOCK, n - first)
-            _weigh(features, natural[s], first, count, work)
+            weigh(features, natural[s], first, count, work)
             _label(k, first, count, keys[s], work)
             for i in range(count):
                 out[s, first + i] = int(work[k + 2, i])
@@ -199,7 +210,7 @@ def expect_each(
         log_likelihood[s] = 0.0
         for first in range(0, columns, BLOCK):
             count = min(BLOCK, columns - first)
-            log_likelihood[s] += _weigh(features, natural[s], first, count, work)
+            log_likelihood[s] += weigh(features, natural[s], first, count, work)
             if statistics.size == 0:
                 continue
             size = (count + LANES - 1) // LANES * LANES

@@ -9,7 +9,6 @@ import xarray as xr
 from pymc.backends.arviz import find_constants, find_observations
 
 from pymc_mixml._mixture.mixture import Draws
-from pymc_mixml._model.batched import unconstrained
 from pymc_mixml._model.evaluate import evaluate
 from pymc_mixml._model.recognise import Reading
 
@@ -107,7 +106,11 @@ def _check_nuts_density(model: pm.Model, posterior: xr.Dataset, recorded: xr.Dat
     if recorded.dims != ("chain", "draw"):
         return
     spots = _spots(recorded.shape)
-    graph, forward = model.logp(), [unconstrained(model, rv) for rv in model.free_RVs]
+    graph, transforms = model.logp(), model.rvs_to_transforms
+    forward = [
+        transforms[rv].forward(rv, *rv.owner.inputs) if transforms[rv] else rv
+        for rv in model.free_RVs
+    ]
     values: list[Any] = [model.rvs_to_values[rv] for rv in model.free_RVs]
     now = []
     for spot in zip(*spots, strict=True):

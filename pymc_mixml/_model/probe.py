@@ -3,7 +3,7 @@
 Reading values instead of graph patterns makes every spelling of one formula look alike.
 """
 
-from collections.abc import Collection, Iterable, Sequence
+from collections.abc import Callable, Collection, Iterable, Sequence
 from functools import cached_property
 from typing import Any
 
@@ -132,6 +132,28 @@ class Probe:
         used = {(link.name, link.element) for link in links if link is not None}
         if len(used) != sum(self.points[0][rv].size for rv in variables):
             raise NotRecognised("a variable has elements that no component uses")
+        return links
+
+    def global_links(
+        self, read: Callable[[Point], np.ndarray], variables: Sequence[Any], reach: float
+    ) -> list[Link | None]:
+        """`links` for a vector that ``read`` gives, which must also hold far from the points.
+
+        That exposes a floor, a cap or an absolute value. Real variables go out to ``reach``.
+        """
+        near = np.array([read(point) for point in self.points])
+        links = self.links(near, variables)
+        positive = {link.name for link in links if link is not None and link.logarithmic}
+        for sign, point in zip((-1, 1), self.points[2:], strict=False):
+            factors = {rv: 1e8**sign if rv.name in positive else reach * sign for rv in variables}
+            far = point | {rv: point[rv] * factor for rv, factor in factors.items()}
+            expected = near[0].copy()
+            for i, link in enumerate(links):
+                if link is not None:
+                    x = far[self.model[link.name]].flat[link.element]
+                    expected[i] = link.a + link.b * (np.log(x) if link.logarithmic else x)
+            if not np.allclose(read(far), expected, rtol=1e-6, atol=1e-6):
+                raise NotRecognised("a parameter is not a simple function of one variable")
         return links
 
     def _link(self, values: np.ndarray, variables: Sequence[Any]) -> Link:

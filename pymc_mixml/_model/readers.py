@@ -100,7 +100,7 @@ def _read_normal(context: Context) -> ComponentsAt:
     if probe.y.ndim != 1:
         raise NotRecognised("its observations are vectors")
     centre, unit = standardisation(probe.y)
-    means = np.array([probe.common_parameter(0, point) for point in probe.points])
+    means = probe.common_parameter(0, probe.points[0])
     log_sigmas = np.log([probe.common_parameter(1, point) for point in probe.points])
     frozen: list[Link | None] = [None] * probe.k
     priors = context.priors(probe.points[0])
@@ -112,20 +112,22 @@ def _read_normal(context: Context) -> ComponentsAt:
 
     try:
         mean_variables = context.own(0)
-        mean_links = _moved(probe.links(means, mean_variables), -centre / unit, 1 / unit)
+        found = probe.global_links(lambda p: probe.common_parameter(0, p), mean_variables, 1e6)
+        mean_links = _moved(found, -centre / unit, 1 / unit)
         if not _distinct(mean_links):
             raise NotRecognised("components share a mean")
-        mean_priors(mean_links, probe.points[0], means[0])
+        mean_priors(mean_links, probe.points[0], means)
     except NotRecognised:
         mean_variables, mean_links = [], frozen
     try:
         variables = context.own(1, mean_variables)
-        scale_links = _moved(probe.links(log_sigmas, variables), 2 * math.log(unit), -2.0)
+        found = probe.global_links(lambda p: np.log(probe.common_parameter(1, p)), variables, 30)
+        scale_links = _moved(found, 2 * math.log(unit), -2.0)
         shared = not _distinct(scale_links)
         if shared and len(set(scale_links)) > 1:
             raise NotRecognised("only some components share a scale")
         _positive_records(priors, scale_links, log_sigmas[0])
-        laws = np.array([mean_priors(mean_links, p, means[0]) for p in probe.varying(variables)])
+        laws = np.array([mean_priors(mean_links, p, means) for p in probe.varying(variables)])
         conjugate = np.array([not same(variance) for variance in laws[:, 1].T])
         if not same(laws[:, 0]) or not same((laws[:, 1] / np.exp(2 * log_sigmas))[:, conjugate]):
             raise NotRecognised("the means' prior depends on the scales in an unusual way")
@@ -150,8 +152,7 @@ def _read_rates(
 ) -> ComponentsAt:
     probe = context.probe
     log_unit = math.log(typical_exposure(exposure))
-    values = np.array([log_rates(point) for point in probe.points])
-    links = _moved(probe.links(values, context.own(0)), log_unit, 1.0)
+    links = _moved(probe.global_links(log_rates, context.own(0), 30), log_unit, 1.0)
     if probe.y.ndim != 1 or not _distinct(links):
         raise NotRecognised("components share a rate")
 
@@ -199,8 +200,11 @@ def _read_binomial(context: Context) -> ComponentsAt:
     position, core = len(parameters_of(probe.structure.components[0])) - 1, probe.y.ndim - 1
     trials = np.broadcast_to(_fixed_trials(probe, core) if position else 1.0, probe.y.shape)
     counts = successes_and_failures(probe.y, trials, context.label).reshape(probe.n, -1, 2)
-    values = np.array([probe.common_parameter(position, p, core).ravel() for p in probe.points])
-    links = probe.links(values, context.own(position))
+    links = probe.global_links(
+        lambda point: probe.common_parameter(position, point, core).ravel(),
+        context.own(position),
+        10,
+    )
     items = counts.shape[1]
     if not _distinct(links) or len(links) != probe.k * items:
         raise NotRecognised("components share a probability")

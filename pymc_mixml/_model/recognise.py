@@ -191,7 +191,7 @@ def _read_weights(context: readers.Context) -> WeightsAt:
                 binding,
             )
         try:
-            (link,) = probe.links(values[:, :1], variables)
+            (link,) = probe.global_links(lambda point: probe.weights(point)[:1], variables, 10)
             context.priors(probe.points[0]).beta(link)
         except NotRecognised:
             link = None

@@ -8,6 +8,20 @@ from pymc_mixml._numerics.jit import inner_kernel
 MAX_ORDER = 20
 
 
+@inner_kernel(forceinline=True)
+def _bit_count(bits: int) -> int:
+    count = 0
+    while bits:
+        bits &= bits - 1
+        count += 1
+    return count
+
+
+@inner_kernel(forceinline=True)
+def _lowest_bit(bits: int) -> int:
+    return _bit_count((bits & -bits) - 1)
+
+
 @inner_kernel
 def subset_sums(entries: np.ndarray, table: np.ndarray) -> None:
     """Fill ``table[S, m]`` with the permanent of the first |S| rows and the columns S of matrix m.
@@ -19,17 +33,26 @@ def subset_sums(entries: np.ndarray, table: np.ndarray) -> None:
     for m in range(count):
         table[0, m] = 1.0
     for subset in range(1, 1 << order):
-        row = -1
-        for column in range(order):
-            row += (subset >> column) & 1
+        row, rest = _bit_count(subset) - 1, subset
         target = table[subset]
-        for m in range(count):
-            target[m] = 0.0
-        for column in range(order):
-            if (subset >> column) & 1:
-                source, factor = table[subset ^ (1 << column)], entries[row, column]
-                for m in range(count):
-                    target[m] += source[m] * factor[m]
+        # Two columns a pass halve the traffic through the table; an odd one out goes first.
+        a, rest = _lowest_bit(rest), rest & (rest - 1)
+        x, u = table[subset ^ (1 << a)], entries[row, a]
+        if row & 1:
+            b, rest = _lowest_bit(rest), rest & (rest - 1)
+            y, v = table[subset ^ (1 << b)], entries[row, b]
+            for m in range(count):
+                target[m] = x[m] * u[m] + y[m] * v[m]
+        else:
+            for m in range(count):
+                target[m] = x[m] * u[m]
+        while rest:
+            a, rest = _lowest_bit(rest), rest & (rest - 1)
+            b, rest = _lowest_bit(rest), rest & (rest - 1)
+            x, u = table[subset ^ (1 << a)], entries[row, a]
+            y, v = table[subset ^ (1 << b)], entries[row, b]
+            for m in range(count):
+                target[m] += x[m] * u[m] + y[m] * v[m]
 
 
 @inner_kernel

@@ -21,12 +21,14 @@ from pymc_mixml._mixture.mixture import Draws, Mixture, safe_log
 from pymc_mixml._mixture.sweep import BLOCK, allocate, allocate_groups, block_scratch
 from pymc_mixml._numerics.jit import inner_kernel
 from pymc_mixml._numerics.random import log_dirichlet, new_stream, next_key, uniform
+from pymc_mixml._samplers.births import draw_sole_member
 
 KEEP_LABELS, SHUFFLE_LABELS, SWAP_LABELS = range(3)
 # A pass this long (nominal seconds) is worth waking threads for. It is cut into a fixed number of
 # parts, so that the sums do not depend on how many threads there are.
 _LONG_PASS = 3e-4
 _PARTS = 8
+_SWEEPS_PER_BIRTH = 3
 
 
 class State(NamedTuple):
@@ -134,17 +136,38 @@ def sweep(state: State, features: np.ndarray, count: int, grouped: bool, work: n
 
 
 @inner_kernel
+def _rebirth(
+    state: State, alone: np.ndarray, features: np.ndarray, count: int, work: np.ndarray
+) -> bool:
+    """Redraw a random component if it has at most one member; a sweep must follow if so."""
+    j = int(uniform(state.stream) * len(state.theta))
+    if alone.size == 0 or state.statistics[j, 0] > 1.0:
+        return False
+    own, log_weight = alone[j % len(alone)], state.log_weights[j]
+    i = draw_sole_member(features, count, state.natural, j, log_weight, own, state.stream, work)
+    for f in range(len(features)):
+        state.statistics[j, f] = 0.0 if i < 0 else features[f, i] if f else 1.0
+    rows = state.prior[j : j + 1], state.statistics[j : j + 1], state.theta[j : j + 1]
+    call_draw(state.addresses[DRAW], (*rows, 1, state.stream, state.work))
+    set_natural(state)
+    return True
+
+
+@inner_kernel
 def _run(
     state: State,
     hyperprior: Hyperprior,
     data: tuple[np.ndarray, int, bool, np.ndarray],
     move: int,
     swap_scratch: tuple[np.ndarray, np.ndarray],
+    alone: np.ndarray,
     sweeps: int,
     run: Run,
 ) -> None:
     for t in range(run.log_likelihood.size):
         for s in range(sweeps):
+            if s % _SWEEPS_PER_BIRTH == 0 and _rebirth(state, alone, data[0], data[1], data[3]):
+                sweep(state, *data)
             update(state, hyperprior, move if s == 0 else KEEP_LABELS, *swap_scratch)
             run.log_likelihood[t] = sweep(state, *data)
         for j in range(len(state.theta)):
@@ -227,7 +250,8 @@ class Chain:
         if mixture.pass_cost > _LONG_PASS and mixture.columns[1] == mixture.n:
             self._run_in_parts(run, sweeps, min(threads, _PARTS))
         else:
-            _run(state, mixture.hyperprior, self._data, self._move, self._swap_scratch, sweeps, run)
+            moves = self._move, self._swap_scratch, mixture.log_marginals_alone
+            _run(state, mixture.hyperprior, self._data, *moves, sweeps, run)
         run.log_likelihood[:] += mixture.components.log_base
         return run
 

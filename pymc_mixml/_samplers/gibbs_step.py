@@ -11,7 +11,7 @@ from pymc.util import get_random_generator
 
 from pymc_mixml._data import check_positive_integer
 from pymc_mixml._mixture.mixture import Mixture
-from pymc_mixml._model.batched import Batched, unconstrained
+from pymc_mixml._model.batched import Unconstrainer
 from pymc_mixml._model.binding import Binding
 from pymc_mixml._model.checks import resolve_model
 from pymc_mixml._model.evaluate import evaluate
@@ -100,7 +100,7 @@ class MixtureGibbs(BlockedStep):
             else check_positive_integer(sweeps, "sweeps")
         )
         self._permute = permute
-        self._forward = Batched([unconstrained(model, rv) for rv in owned], owned)
+        self._forward = Unconstrainer(model, owned)
         self._backward = model.replace_rvs_by_values(model.free_RVs)
         self.set_rng(rng)
 
@@ -151,7 +151,7 @@ class MixtureGibbs(BlockedStep):
         values = self._binding.to_variables(draws)
         if reading.structure.allocation is not None:
             values[reading.structure.allocation.name] = mixture.labels(draws, self.rng)
-        columns = dict(zip(self.var_names, self._forward(values, self._constrained), strict=True))
+        columns = self._forward(values, self._constrained)
         statistics = sampler_statistics(mixture, self._binding, run)
         self._queue.extend(
             (

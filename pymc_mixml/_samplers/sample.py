@@ -11,7 +11,7 @@ import pymc as pm
 from pymc_mixml._compat import Result, make_result
 from pymc_mixml._data import check_positive_integer
 from pymc_mixml._mixture.mixture import Draws
-from pymc_mixml._model.batched import Batched
+from pymc_mixml._model.batched import deterministics
 from pymc_mixml._model.checks import resolve_model
 from pymc_mixml._model.recognise import Reading, require_mixture
 from pymc_mixml._results import data_groups, labelled
@@ -62,8 +62,7 @@ def with_deterministics(model: pm.Model, values: dict[str, np.ndarray]) -> dict[
     """Flat draws of the free variables in the model's order, then of its Deterministics."""
     ordered = {rv.name: values[rv.name] for rv in model.free_RVs if rv.name in values}
     if model.deterministics and ordered:
-        computed = Batched(model.deterministics, model.free_RVs)(values)
-        ordered |= {x.name: y for x, y in zip(model.deterministics, computed, strict=True)}
+        ordered |= deterministics(model, values)
     return ordered
 
 

@@ -269,7 +269,8 @@ class LatentClass(_SymmetricDirichlet):
         codes = np.empty(frame.shape)
         for position, categories in enumerate(self.categories):
             column = frame.iloc[:, position].astype(object)
-            codes[:, position] = column.map({value: i for i, value in enumerate(categories)})
+            lookup = {value: code for code, value in enumerate(categories)}
+            codes[:, position] = [lookup.get(value, np.nan) for value in column]
             unknown = np.flatnonzero(np.isnan(codes[:, position]))
             if len(unknown):
                 raise ValueError(

@@ -17,7 +17,7 @@ from pymc_mixml._numerics import positive
 from pymc_mixml._numerics.elementary import LOG_2PI, exp, lgamma, log
 from pymc_mixml._numerics.jit import inner_kernel
 from pymc_mixml._numerics.positive import draw as draw_precision
-from pymc_mixml._numerics.positive import is_conjugate, log_density, log_marginal
+from pymc_mixml._numerics.positive import is_conjugate, known_value, log_density, log_marginal
 from pymc_mixml._numerics.random import normal
 from pymc_mixml.families._base import (
     Family,
@@ -71,6 +71,16 @@ def _draw_mean(prior: np.ndarray, statistics: np.ndarray, u: float, stream: np.n
     shrinkage = variance / (1.0 + statistics[0] * precision * variance)
     pull = precision * (statistics[1] - statistics[0] * prior[0])
     return prior[0] + shrinkage * pull + math.sqrt(shrinkage) * normal(stream)
+
+
+@inner_kernel(forceinline=True)
+def _given_precision(
+    n: float, total: float, squares: float, m: float, v: float, r: float, u: float
+) -> float:
+    within, between = _scatter(n, total, squares, m)
+    precision = exp(u)
+    spread = 1.0 + n * (r + v * precision)
+    return 0.5 * (n * u - log(spread)) - precision * (within + between / spread)
 
 
 def _natural(prior: np.ndarray, theta: np.ndarray, out: np.ndarray, work: np.ndarray) -> None:
@@ -136,14 +146,14 @@ def _marginal(
                     prior, statistics[:, :, i], j, j + group, work
                 )
                 out[i] += constant + log_marginal(law, shape, rate, work[:used])
+        elif law[0] == positive.KNOWN:
+            known = known_value(law)
+            for i in range(count):
+                out[i] += _given_precision(n[i], total[i], squares[i], m, v, r, known)
         else:
             u = theta[j, 1]
             for i in range(count):
-                within, between = _scatter(n[i], total[i], squares[i], m)
-                precision = exp(u[i])
-                spread = 1.0 + n[i] * (r + v * precision)
-                fit = precision * (within + between / spread)
-                out[i] += 0.5 * (n[i] * u[i] - log(spread)) - fit
+                out[i] += _given_precision(n[i], total[i], squares[i], m, v, r, u[i])
 
 
 def _log_prior(prior: np.ndarray, theta: np.ndarray) -> float:

@@ -1,0 +1,84 @@
+"""Other software on the conjugate galaxy model. None of it is a dependency of the package."""
+
+import subprocess
+import tempfile
+import time
+from pathlib import Path
+
+import numpy as np
+import pymc as pm
+from cases import GALAXY
+from scipy import special
+
+_BAYESM = """
+invisible(capture.output(fit <- bayesm::rnmixGibbs(
+    Data = list(y = matrix(y)),
+    Prior = list(ncomp = k, Mubar = matrix(20), A = matrix(1),
+        nu = 6, V = matrix(100), a = rep(1, k)),
+    Mcmc = list(R = sweeps, keep = 1, nprint = 0))))
+seconds <- (proc.time() - start)[["elapsed"]]
+means <- t(sapply(fit$nmix$compdraw, function(draw) sapply(draw, function(part) part$mu)))
+"""
+_JAGS = """
+text <- "model {
+  for (i in 1:length(y)) { z[i] ~ dcat(w); y[i] ~ dnorm(mu[z[i]], tau[z[i]]) }
+  for (j in 1:length(a)) { tau[j] ~ dgamma(3, 50); mu[j] ~ dnorm(20, tau[j]) }
+  w ~ ddirch(a)
+}"
+chain <- rjags::jags.model(textConnection(text), list(y = y, a = rep(1, k)),
+    n.adapt = 0, quiet = TRUE)
+means <- as.matrix(rjags::coda.samples(chain, "mu", sweeps, progress.bar = "none"))
+seconds <- (proc.time() - start)[["elapsed"]]
+"""
+
+
+def gibbs_in_r(package, y, k, sweeps):
+    """Seconds and (sweeps, K) means from bayesm or rjags; None if it is not installed."""
+    with tempfile.TemporaryDirectory() as folder:
+        np.savetxt(Path(folder, "y"), y)
+        script = (
+            f"suppressMessages(library({package})); y <- scan('y', quiet = TRUE); k <- {k}\n"
+            f"sweeps <- {sweeps}; set.seed(1); start <- proc.time()\n"
+            f"{_BAYESM if package == 'bayesm' else _JAGS}\n"
+            "write.table(means, 'means', row.names = FALSE, col.names = FALSE); cat(seconds)"
+        )
+        Path(folder, "run.R").write_text(script)
+        try:
+            output = subprocess.check_output(["Rscript", "run.R"], cwd=folder, text=True)
+        except (OSError, subprocess.CalledProcessError):
+            return None
+        return float(output.split()[-1]), np.loadtxt(Path(folder, "means"))
+
+
+def pymc_smc(model, seed, **options):
+    """The log evidence from one chain of ``pm.sample_smc``, and its seconds."""
+    start = time.perf_counter()
+    quiet = {"progressbar": False, "compute_convergence_checks": False}
+    idata = pm.sample_smc(model=model, chains=1, cores=1, random_seed=seed, **quiet, **options)
+    seconds = time.perf_counter() - start
+    stages = np.hstack(idata["sample_stats"]["log_marginal_likelihood"].values.ravel()).astype(
+        float
+    )
+    return stages[np.isfinite(stages)][-1], seconds
+
+
+def nested_sampling(k, seed):
+    """The same from dynesty."""
+    import dynesty
+
+    def from_cube(u):
+        gammas = -np.log(u[:k])
+        variance = 50 / special.gammaincinv(3, u[k : 2 * k])
+        return np.r_[
+            gammas / gammas.sum(), variance, 20 + variance**0.5 * special.ndtri(u[2 * k :])
+        ]
+
+    def log_likelihood(x):
+        w, variance, mu = x.reshape(3, k, 1)
+        terms = w * np.exp(-((GALAXY - mu) ** 2) / (2 * variance)) / np.sqrt(2 * np.pi * variance)
+        return np.log(terms.sum(axis=0) + 1e-300).sum()
+
+    start, rng = time.perf_counter(), np.random.default_rng(seed)
+    sampler = dynesty.NestedSampler(log_likelihood, from_cube, 3 * k, sample="rwalk", rstate=rng)
+    sampler.run_nested(print_progress=False)
+    return sampler.results.logz[-1], time.perf_counter() - start
