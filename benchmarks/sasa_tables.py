@@ -74,11 +74,11 @@ def select(y, family, seed):
     return int(result["evidence"]["probability"].idxmax("k"))
 
 
-def select_wide(y, kernel, seed):
-    """With priors that reach further: to higher rates, and to narrower components."""
+def select_other(y, kernel, seed):
+    """With narrower normal components, or with rates centred on the data."""
     if kernel == "normal":
         return select(y, mx.families.Normal(psi=y.var() / 50), seed)
-    return select(y, mx.families.Poisson(alpha=1, beta=1 / (12 * y.mean())), seed)
+    return select(y, mx.families.Poisson(alpha=1, beta=1 / y.mean()), seed)
 
 
 METHODS = {
@@ -87,7 +87,7 @@ METHODS = {
     "paper_grids": partial(default, **NORMAL_GRIDS),
     "paper": paper,
     "select": select,
-    "select_wide": select_wide,
+    "select_other": select_other,
 }
 
 

@@ -96,7 +96,11 @@ def estimate(
             ):
                 check = other
         _reconcile(main, check, budget)
-        result = _judged(main.estimate, check.estimate, "Raise budget=, or try fewer components.")
+        first, second = main.estimate, check.estimate
+        # Missing a mode loses mass, so of two that disagree the higher is the better guess.
+        if disagree(first, second) and second.log_evidence > first.log_evidence:
+            first, second = second, first
+        result = _judged(first, second, "Raise budget=, or try fewer components.")
     return result if draws is None else _remark_on(result, mixture, draws, settings)
 
 

@@ -51,24 +51,25 @@ class Exploration:
         small = for_warm_up(mixture, rng)
         # Chains cross the posterior more slowly the more data there are.
         length = int(np.clip(small.n, 64, 1000))
-        count = int(np.clip(allowance / (length * small.sweep_cost), 4, 24))
+        count = int(np.clip(allowance / (length * small.sweep_cost), 12, 24))
         length = int(np.clip(allowance / (count * small.sweep_cost), 16, length))
-        scouts = start_chains(small, dispersed_starts(mixture, count, rng), rng)
+        scouts = start_chains(small, dispersed_starts(mixture, count, rng, spare=True), rng)
         run = advance_all(scouts, 8, length // 8, settings.cores)
         self.spent = count * length * small.sweep_cost
         if small is not mixture:
+            # A subsample cannot rank close modes, so every scout takes a few steps on all the data.
+            scouts = start_chains(mixture, run.draws.take(slice(None), -1), rng)
+            sweeps = int(np.clip(allowance / (8 * count * mixture.sweep_cost), 1, 8))
+            run = advance_all(scouts, 7, sweeps, settings.cores)
+            self.spent += 8 * count * sweeps * mixture.sweep_cost
             count = int(np.clip(allowance / (64 * mixture.sweep_cost), 4, count))
-            length = int(np.clip(allowance / (count * mixture.sweep_cost), 16, 64))
-            best = np.argsort(-run.log_likelihood[:, 4:].mean(axis=1))[:count]
-            scouts = start_chains(mixture, run.draws.take(best, -1), rng)
-            run = advance_all(scouts, 8, length // 8, settings.cores)
-            self.spent += count * length * mixture.sweep_cost
+            length = 16
         particles = run.statistics[:0, 0] if particles is None else particles
         found = [run.statistics[:, 4::2], *(lead for lead in (*leads, particles) if len(lead))]
         self.statistics = np.concatenate(
             [pick(part, 48 if part is found[0] else 16) for part in found]
         )
-        starts = run.draws.take(slice(None), -1)
+        starts = run.draws.take(np.argsort(-run.log_likelihood[:, -1])[:count], -1)
         if refusal(mixture) is None:
             cost = len(self.statistics) * pair_cost(mixture) + mixture.pass_cost
             size = int(np.clip(min(allowance / 4, 0.03 + self.spent) / cost, 32, 1000))

@@ -14,11 +14,14 @@ _SEEDING_ROWS = 2000
 _WARM_UP_ROWS = 10_000
 
 
-def seeded_statistics(mixture: Mixture, count: int, rng: np.random.Generator) -> np.ndarray:
+def seeded_statistics(
+    mixture: Mixture, count: int, rng: np.random.Generator, spare: bool
+) -> np.ndarray:
     """Statistics of ``count`` random partitions around spread-out seeds, (count, K, D).
 
     Seeds are picked in proportion to a power of their distance from the earlier ones: a high
-    power finds small outlying groups, and a low one splits the bulk.
+    power finds small outlying groups, and a low one splits the bulk. With ``spare``, half of the
+    partitions leave some components empty, which on much data a chain takes very long to do.
     """
     rows = np.arange(mixture.n)
     if mixture.n > _SEEDING_ROWS:
@@ -28,12 +31,15 @@ def seeded_statistics(mixture: Mixture, count: int, rng: np.random.Generator) ->
     nearest = np.full((count, len(rows)), np.inf)
     labels = np.zeros(nearest.shape, dtype=int)
     seeds = np.empty((count, mixture.k), dtype=int)
+    used = np.full((count, 1), mixture.k)
+    if spare and mixture.k > 1:
+        used[1::2, 0] = np.resize(np.arange(mixture.k - 1, 0, -1), count // 2)
     lengths = (points**2).sum(axis=1)
     for j in range(mixture.k):
         log_odds = powers * np.log(nearest + 1e-300) if j else 0.0
         seeds[:, j] = np.argmax(log_odds + rng.gumbel(size=nearest.shape), axis=1)
         distance = np.abs(lengths + lengths[seeds[:, j], None] - 2 * points[seeds[:, j]] @ points.T)
-        labels[distance < nearest] = j
+        labels[(distance < nearest) & (j < used)] = j
         nearest = np.minimum(nearest, distance)
     # Chains that find the same groups then start with the same labels for them.
     order = np.argsort(points[seeds, 0], axis=1)
@@ -41,8 +47,10 @@ def seeded_statistics(mixture: Mixture, count: int, rng: np.random.Generator) ->
     return members @ mixture.components.features[:, rows].T
 
 
-def dispersed_starts(mixture: Mixture, count: int, rng: np.random.Generator) -> Draws:
-    return mixture.draw_given(seeded_statistics(mixture, count, rng), rng)
+def dispersed_starts(
+    mixture: Mixture, count: int, rng: np.random.Generator, spare: bool = False
+) -> Draws:
+    return mixture.draw_given(seeded_statistics(mixture, count, rng, spare), rng)
 
 
 def for_warm_up(mixture: Mixture, rng: np.random.Generator) -> Mixture:

@@ -20,6 +20,10 @@ from pymc_mixml._numerics.positive import draw as draw_rate
 from pymc_mixml._numerics.positive import is_conjugate, log_density, log_marginal
 from pymc_mixml.families._base import Family, Observations, per_row, positive_number, standardised
 
+# How far above the data's typical rate the default priors are centred. Centred on it, they make
+# a spare component almost free, and so overfit K. Waiting times span more orders of magnitude.
+_POISSON_REACH, _EXPONENTIAL_REACH = 12, 200
+
 
 def _natural(prior: np.ndarray, theta: np.ndarray, out: np.ndarray, work: np.ndarray) -> None:
     for j in range(len(theta)):
@@ -127,7 +131,7 @@ class _GammaRate(Family):
     alpha: float = 1.0
     beta: Any = None
 
-    def _with_typical_rate(self, rate: float) -> Self:
+    def _with_mean_rate(self, rate: float) -> Self:
         alpha = positive_number(self.alpha, "alpha")
         beta = alpha / rate if self.beta is None else self.beta
         return replace(self, alpha=alpha, beta=positive_number(beta, "beta"))
@@ -151,7 +155,7 @@ class Poisson(_GammaRate):
     ----------
     alpha : float, default 1
     beta : float, optional
-        Default: whatever makes the prior's mean the data's overall rate.
+        Default: whatever makes the prior's mean 12 times the data's overall rate.
     exposure : float or array_like of shape (n,), optional
 
     Examples
@@ -175,7 +179,7 @@ class Poisson(_GammaRate):
     def _resolved(self, y: Any) -> Self:
         values = self._read(y).values
         exposure = self._exposure(len(values))
-        family = self._with_typical_rate(max(values.sum(), 0.5) / exposure.sum())
+        family = self._with_mean_rate(_POISSON_REACH * max(values.sum(), 0.5) / exposure.sum())
         return family if np.ndim(self.exposure) == 0 else replace(family, exposure=exposure)
 
     def _components(self, values: np.ndarray, k: int) -> Components:
@@ -195,7 +199,7 @@ class Exponential(_GammaRate):
     ----------
     alpha : float, default 1
     beta : float, optional
-        Default: whatever makes the prior's mean one over the data's median.
+        Default: whatever makes the prior's mean 200 over the data's median.
 
     Examples
     --------
@@ -209,7 +213,9 @@ class Exponential(_GammaRate):
 
     def _resolved(self, y: Any) -> Self:
         values = self._read(y).values
-        return self._with_typical_rate(1 / (np.median(values) or typical_exposure(values)))
+        return self._with_mean_rate(
+            _EXPONENTIAL_REACH / (np.median(values) or typical_exposure(values))
+        )
 
     def _components(self, values: np.ndarray, k: int) -> Components:
         return self._rate_components(None, values, k)
