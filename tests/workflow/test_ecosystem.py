@@ -44,18 +44,32 @@ def test_loo(fitted):
 
 
 def test_posterior_predictive_draws_follow_the_predictive_density(fitted):
-    model, idata = fitted
+    model, idata = mx.mixture_model(Y, 2), fitted[1]
     simulated = pm.sample_posterior_predictive(idata, model, random_seed=0, progressbar=False)
     x = np.linspace(-30, -4, 1001)
     share = np.trapezoid(mx.predictive_density(idata, x, model=model)["density"], x)
     below = (simulated["posterior_predictive"]["y"].values < -4).mean()
     assert below == pytest.approx(share, abs=5 * np.sqrt(0.25 / 50_000))
+    after, fresh = (mx.membership(mx.relabel(idata, model=m), model=m) for m in (model, fitted[0]))
+    np.testing.assert_allclose(after["probability"], fresh["probability"], atol=1e-9)
 
 
 def test_evidence_takes_relabelled_draws(fitted):
     model, idata = fitted
     first = idata["evidence"]
     second = mx.evidence(idata, model=model, method="bridge", **QUIET)["evidence"]
+    gap = float(first["log_evidence"]) - float(second["log_evidence"])
+    assert abs(gap) < 5 * np.hypot(float(first["se"]), float(second["se"])) + 1e-6
+
+
+@pytest.mark.xfail(
+    pm.__version__.startswith("5"),
+    reason="PyMC 5's sample_posterior_predictive lists the observed variable twice in the model",
+)
+def test_evidence_after_a_posterior_predictive_check(fitted):
+    model, idata = mx.mixture_model(Y, 2), fitted[1]
+    pm.sample_posterior_predictive(idata, model, random_seed=0, progressbar=False)
+    first, second = idata["evidence"], mx.evidence(model=model, method="smc", **QUIET)["evidence"]
     gap = float(first["log_evidence"]) - float(second["log_evidence"])
     assert abs(gap) < 5 * np.hypot(float(first["se"]), float(second["se"])) + 1e-6
 
