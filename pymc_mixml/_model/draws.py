@@ -129,7 +129,9 @@ def as_arrays(reading: Reading, posterior: xr.Dataset, groups: Mapping[str, xr.D
     values = {name: posterior[name].values.astype(float) for name in reading.binding.names}
     draws = reading.binding.from_variables(values, lead).map(np.ascontiguousarray)
     statistics = _aligned_statistics(groups, posterior)
-    if "mixture_logp" in statistics and "lp" not in statistics:
+    # Beside another step, whose statistics would be here too, ours describe a half-made draw.
+    alone = all(name.startswith(("mixture_", "occupied")) for name in map(str, statistics))
+    if alone and "mixture_logp" in statistics and statistics["mixture_logp"].ndim == 2:
         spots = _spots(lead)
         some, mixture = draws.take(*spots), reading.mixture
         now = reading.binding.log_prior(mixture, some) + mixture.log_likelihood(some)

@@ -29,6 +29,10 @@ def sampler_statistics(mixture: Mixture, binding: Binding, run: Run) -> dict[str
     }
 
 
+def _data_values(model: pm.Model) -> list[np.ndarray]:
+    return evaluate(model.data_vars)
+
+
 class MixtureGibbs(BlockedStep):
     """Data-augmentation Gibbs sampling for a finite mixture, as a step of ``pm.sample``.
 
@@ -85,6 +89,7 @@ class MixtureGibbs(BlockedStep):
             listed = vars if isinstance(vars, list | tuple) else [vars]
             asked = [model.values_to_rvs.get(variable, variable) for variable in listed]
         self._reading = reading = require_mixture(model, asked)
+        self._data = _data_values(model)
         owned = reading.owned
         refused = [rv.name for rv in asked or model.free_RVs if rv not in owned]
         if not owned or (asked and refused):
@@ -133,7 +138,12 @@ class MixtureGibbs(BlockedStep):
         return {**point, **self._last}, [statistics]
 
     def _restart(self, point: Point) -> None:
-        reading, model = self._reading, self._reading.model
+        model = self._reading.model
+        if self._chain is None and not all(map(np.array_equal, self._data, _data_values(model))):
+            # pm.set_data has been called since the step was made.
+            self._reading = require_mixture(model, self._reading.owned)
+            self._data = _data_values(model)
+        reading = self._reading
         values = evaluate(self._backward, {value: point[value.name] for value in model.value_vars})
         self._constrained = dict(zip(model.free_RVs, values, strict=True))
         mixture, self._binding = reading.given(self._constrained)

@@ -240,9 +240,10 @@ class NormalComponents(Components):
         values, counts = np.unique(self.features[1], return_counts=True)
         if not self.separable and len(values) > self.k:
             return None
-        for row, free in zip(self.prior, self._free_means, strict=True):
-            tied = counts.max() - 1 if free else counts[values == row[0]].sum()
-            tied = tied if self.separable else counts.sum() - len(values)
+        for row in self.prior:
+            # A mean whose prior shrinks with the scale can sit only on that prior's centre.
+            tied = counts.max() - 1 if row[1] else counts[values == row[0]].sum()
+            tied = counts.sum() - len(values) if row[1] and not self.separable else tied
             # Each tie adds half a power of the precision, which the prior's tail must outweigh.
             if tied and positive.tail_exponent(row[_RECORD:]) <= tied / 2 + 1e-6:
                 return (

@@ -155,6 +155,14 @@ def test_exact_merges_equal_statistics():
     )
 
 
+def test_a_mixture_with_nothing_unknown():
+    with pm.Model():
+        pm.NormalMixture("y", [0.3, 0.7], np.array([15.0, 22.0]), 4.0, observed=GALAXY)
+        result = mx.evidence(random_seed=1)
+    densities = stats.norm.pdf(GALAXY[:, None], [15, 22], 4)
+    assert_evidence(result, np.log(densities @ [0.3, 0.7]).sum())
+
+
 def test_threads_change_nothing():
     model = mx.mixture_model(GALAXY, 4)
     assert len({summary(mx.evidence(model=model, cores=n, random_seed=6)) for n in (1, 3)}) == 1

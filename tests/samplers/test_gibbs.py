@@ -161,6 +161,16 @@ def test_output_is_labelled_as_pymc_labels_it():
     assert posterior["allocation"].dims == ("chain", "draw", "row")
 
 
+def test_a_step_follows_set_data():
+    with pm.Model():
+        mu, y = pm.Normal("mu", 0, 100, shape=2), pm.Data("values", Y)
+        pm.NormalMixture("y", [0.5, 0.5], mu, 1.0, observed=y)
+        step = mx.MixtureGibbs()
+        pm.set_data({"values": Y + 50})
+        draws = pm.sample(50, step=step, cores=1, random_seed=1, **PM_SAMPLE)["posterior"]["mu"]
+    assert np.abs(draws.values - 50).min(axis=-1).max() < 5
+
+
 def test_initvals():
     rng = np.random.default_rng(12)
     model = mx.mixture_model(rng.normal(rng.choice([-9, 9], 100)), 2)
