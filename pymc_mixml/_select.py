@@ -20,6 +20,7 @@ from pymc_mixml._estimators.base import Estimate, Settings
 from pymc_mixml._estimators.smc import Runs, shared_runs
 from pymc_mixml._evidence import check_request, concluded, estimate_model
 from pymc_mixml._model.build import resolve_family
+from pymc_mixml._model.checks import resolve_model
 from pymc_mixml._problem import Problem
 from pymc_mixml._results import data_groups, evidence_by_k
 from pymc_mixml._runtime import RandomSeed, progress, resolve_cores, resolve_seed
@@ -40,6 +41,7 @@ def _solve(
         model = source.model(k) if isinstance(source, Problem) else source(k)
         if not isinstance(model, pm.Model):
             raise TypeError(f"The function must return a pm.Model; got {type(model).__name__}.")
+        model = resolve_model(model)
         return estimate_model(model, {}, method, settings, **options), data_groups(model)
     except Exception as error:
         return error

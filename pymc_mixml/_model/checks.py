@@ -29,11 +29,16 @@ def resolve_model(model: pm.Model | None) -> pm.Model:
     if model is not None and not isinstance(model, pm.Model):
         raise TypeError(f"model must be a pm.Model; got {type(model).__name__}.")
     try:
-        return pm.modelcontext(model)
+        model = pm.modelcontext(model)
     except TypeError:
         raise TypeError(
             "No model was given. Pass model=..., or call inside `with model:`."
         ) from None
+    # PyMC 5's sample_posterior_predictive lists the observed variables in the model a second time,
+    # after which its log density counts the data twice. This undoes that.
+    if len(set(model.observed_RVs)) < len(model.observed_RVs):
+        model.observed_RVs[:] = dict.fromkeys(model.observed_RVs)
+    return model
 
 
 def check_model(model: pm.Model) -> None:
