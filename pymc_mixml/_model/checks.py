@@ -37,7 +37,7 @@ def resolve_model(model: pm.Model | None) -> pm.Model:
     # PyMC 5's sample_posterior_predictive lists the observed variables in the model a second time,
     # after which its log density counts the data twice. This undoes that.
     if len(set(model.observed_RVs)) < len(model.observed_RVs):
-        model.observed_RVs[:] = dict.fromkeys(model.observed_RVs)
+        list.__setitem__(model.observed_RVs, slice(None), dict.fromkeys(model.observed_RVs))
     return model
 
 

@@ -11,6 +11,7 @@ from pymc.step_methods.state import dataclass_state
 from pymc.util import get_random_generator, get_value_vars_from_user_vars
 
 from pymc_mixml._data import check_positive_integer
+from pymc_mixml._model.checks import resolve_model
 from pymc_mixml._model.conditional import Conditional, data_of
 from pymc_mixml._samplers.ladder import Ladder
 
@@ -81,7 +82,7 @@ class TemperedMetropolis(BlockedStep):
         moves: int | None = None,
         random_seed: Any = None,
     ) -> None:
-        self._model = model = pm.modelcontext(model)
+        self._model = model = resolve_model(model)
         if power is not None and not (isinstance(power, Real) and 0 < power <= 1):
             raise ValueError(f"power must be above 0 and at most 1; got {power!r}.")
         if power is not None and replicas is not None:

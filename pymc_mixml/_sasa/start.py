@@ -11,6 +11,7 @@ from scipy.special import logit
 
 from pymc_mixml._compat import Result, groups_of
 from pymc_mixml._model.binding import LinkBinding
+from pymc_mixml._model.checks import resolve_model
 from pymc_mixml._model.evaluate import evaluate
 from pymc_mixml._model.priors import law_name
 from pymc_mixml._model.probe import NotRecognised, Point, Probe
@@ -57,7 +58,7 @@ def initvals(result: Result, model: pm.Model | None = None) -> dict[str, np.ndar
     fit = groups_of(result).get("sasa")
     if fit is None:
         raise ValueError("The result has no group 'sasa'. Pass what mx.sasa returned.")
-    probe, positions = _read_model(pm.modelcontext(model), fit.attrs["kernel"])
+    probe, positions = _read_model(resolve_model(model), fit.attrs["kernel"])
     locations = fit["support"].values
     if positions[_SCALE] is None:
         top = 1 - _MARGIN if fit.attrs["kernel"] == "binomial" else np.inf

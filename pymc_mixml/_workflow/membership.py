@@ -17,6 +17,8 @@ from pymc_mixml._workflow.posterior import labelled_fit
 
 # Rows of shares gathered for one update of the co-clustering matrix.
 _ROWS_PER_PRODUCT = 512
+# The matrix and one update of it then take 6.4 GB.
+_MOST_COCLUSTERED = 20_000
 
 
 def _described(probability: np.ndarray, labels: Any) -> xr.Dataset:
@@ -31,6 +33,11 @@ def _described(probability: np.ndarray, labels: Any) -> xr.Dataset:
 def of_data(fit: Fit, coclustering: bool = False, progressbar: bool = False) -> xr.Dataset:
     table = shares.probabilities(fit)
     total = np.zeros((table.k, table.n))
+    if coclustering and table.n > _MOST_COCLUSTERED:
+        raise ValueError(
+            f"The co-clustering matrix is limited to {_MOST_COCLUSTERED:,} observations, and there "
+            f"are {table.n:,}. Use the variables probability and cluster, which have no limit."
+        )
     together = np.zeros((table.n, table.n) if coclustering else (0, 0))
     if coclustering:
         table = table.in_pieces_of(_ROWS_PER_PRODUCT * table.n)

@@ -139,3 +139,10 @@ def test_awkward_data_give_the_exact_answer(y, k):
     value, se, reliable = summary(mx.evidence(model=model, method="smc", random_seed=1))
     assert reliable
     assert abs(value - exact) < 4.5 * se + 1e-3
+
+
+def test_a_huge_coclustering_matrix_is_refused():
+    with mx.mixture_model(np.random.default_rng(0).normal(size=20_001), 2):
+        idata = mx.sample(4, tune=0, random_seed=1)
+        with pytest.raises(ValueError, match="limited to 20,000"):
+            mx.membership(idata, coclustering=True)

@@ -62,10 +62,6 @@ def test_evidence_takes_relabelled_draws(fitted):
     assert abs(gap) < 5 * np.hypot(float(first["se"]), float(second["se"])) + 1e-6
 
 
-@pytest.mark.xfail(
-    pm.__version__.startswith("5"),
-    reason="PyMC 5's sample_posterior_predictive lists the observed variable twice in the model",
-)
 def test_evidence_after_a_posterior_predictive_check(fitted):
     model, idata = mx.mixture_model(Y, 2), fitted[1]
     pm.sample_posterior_predictive(idata, model, random_seed=0, progressbar=False)
