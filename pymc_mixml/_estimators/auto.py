@@ -33,9 +33,11 @@ def disagree(first: Estimate, second: Estimate) -> bool:
 
 def _judged(estimate: Estimate, check: Estimate, cure: str) -> Estimate:
     estimate = estimate.noted(cross_check=check.log_evidence, cross_check_se=check.se)
+    if check.se > 0.5:
+        estimate = estimate.noted(f"The cross-check was too rough to add much (± {check.se:.1f}).")
     if not disagree(estimate, check):
         return estimate
-    # A check that has not converged errs low, so it counts only when it finds more mass.
+    # A check that has not converged errs low, so then its gap says nothing of the error's size.
     if check.problems and check.log_evidence < estimate.log_evidence:
         return estimate.doubted(f"No independent route could confirm the estimate. {cure}")
     gap = min(abs(estimate.log_evidence - check.log_evidence), 1e3)

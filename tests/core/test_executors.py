@@ -62,8 +62,19 @@ def test_dask_with_a_worker_killed_midway(tmp_path):
     assert (tmp_path / "died").exists()
 
 
+@pytest.fixture
+def interruptible():
+    # A process started in the background inherits an ignored SIGINT.
+    previous = signal.signal(signal.SIGINT, signal.default_int_handler)
+    yield
+    signal.signal(signal.SIGINT, previous)
+
+
 @pytest.mark.parametrize("method", ["auto", "smc"])
-def test_ctrl_c_ends_the_threads_and_keeps_finished_k(method):
+def test_ctrl_c_ends_the_threads_and_keeps_finished_k(method, interruptible):
+    # Compile first: an interrupt inside the compiler would leave it unusable for other tests.
+    mx.evidence(model=mx.mixture_model(GALAXY, 5), method=method, target_se=0.1, random_seed=1)
+
     def build(k):
         if k == 5:
             threading.Timer(1.0, os.kill, (os.getpid(), signal.SIGINT)).start()
