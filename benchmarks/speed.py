@@ -42,7 +42,7 @@ def our_evidence(k, seed, **options):
 
 def evidence(arguments):
     """Efficiency is 1 / (mean squared error x seconds); every call gets a fresh model."""
-    for k in (3, 5, 7):
+    for k in arguments.k:
         runners = {
             "mx.evidence": lambda seed, k=k: our_evidence(k, seed),
             "sample_smc": lambda seed, k=k: peers.pymc_smc(galaxy(k), seed),
@@ -194,8 +194,9 @@ PARTS = {part.__name__: part for part in (evidence, select, imis, sampling, swee
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("parts", nargs="*", default=list(PARTS), help=f"any of {list(PARTS)}")
+    parser.add_argument("--k", type=int, nargs="*", default=[3, 5, 7], help="for evidence")
     parser.add_argument("--seeds", type=int, default=20)
-    parser.add_argument("--dynesty-seeds", type=int, default=3)
+    parser.add_argument("--dynesty-seeds", type=int, default=20)
     arguments = parser.parse_args()
     warnings.simplefilter("ignore")
     logging.getLogger("pymc").setLevel(logging.ERROR)

@@ -1,11 +1,13 @@
 """Recognise as much of a model's mixture as the fast kernels cover, and verify the reading."""
 
+import threading
 from collections.abc import Callable, Collection, Iterator
 from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 import pymc as pm
+import pytensor
 import pytensor.tensor as pt
 from pymc.distributions.transforms import Ordered, _default_transform
 from pymc.logprob.transforms import ChainedTransform
@@ -27,6 +29,7 @@ from pymc_mixml._model.recognise_hyperprior import read_hyperprior
 from pymc_mixml._model.structure import Structure, find_mixtures, parameters_of
 
 WeightsAt = Callable[[Point], tuple[np.ndarray, bool, ComponentBinding]]
+_CONFIG_LOCK = threading.RLock()
 _NO_HYPER = LinkBinding({}, np.empty((1, 0)))
 
 
@@ -241,7 +244,9 @@ def _verify(reading: Reading, probe: Probe) -> None:
     rng = np.random.default_rng(0)
     terms = [structure.observed, *reading.owned]
     stand_ins = {rv: rv.type() for rv in terms}
-    graphs = [pm.logp(rv, stand_ins[rv]) for rv in terms]
+    # Recording a stack trace for each node would take a third of the whole reading's time.
+    with _CONFIG_LOCK, pytensor.config.change_flags(traceback__limit=0):
+        graphs = [pm.logp(rv, stand_ins[rv]) for rv in terms]
     for point, share in zip(probe.points, (1.0, 0.3, 0.05), strict=False):
         mixture, binding = reading.given(point)
         features = mixture.components.features

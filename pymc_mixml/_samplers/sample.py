@@ -25,6 +25,8 @@ from pymc_mixml._samplers.chains import (
 from pymc_mixml._samplers.gibbs import default_sweeps
 from pymc_mixml._samplers.gibbs_step import MixtureGibbs, sampler_statistics
 
+# Many sweeps per draw pay only where draws are stored.
+_TUNING_SWEEPS = 4
 _LEAD = ("chain", "draw")
 
 
@@ -88,7 +90,7 @@ def sample(
     Parameters
     ----------
     draws, tune, chains : int, default 1000, 500 and 4
-        Draws kept per chain, draws discarded before them, and chains.
+        Draws kept per chain, draws discarded before them (of at most four sweeps each), and chains.
     model : pymc.Model, optional
         Default: the model on the context stack.
     sweeps, permute
@@ -136,7 +138,7 @@ def sample(
     starts = with_initvals(reading, screened_starts(mixture, chains, rng), initvals)
     running = start_chains(mixture, starts, rng, permute)
     with progress("Sampling", tune + draws, progressbar) as update:
-        advance_all(running, tune, sweeps, threads, update)
+        advance_all(running, tune, min(sweeps, _TUNING_SWEEPS), threads, update)
         run = advance_all(running, draws, sweeps, threads, update)
     last = run.draws.take(slice(None), -1)
     for problem in (mixture.components.infinite_evidence(), precision_problem(mixture, last)):
