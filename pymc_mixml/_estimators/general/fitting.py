@@ -99,7 +99,7 @@ def _iterate(
         term, order, _ = router.route(points, rng)
         aligned = labels.permute(points, order)
         counts = np.bincount(term, minlength=len(router.log_weights))
-        kept = np.flatnonzero(counts >= min(_SMALLEST_TERM, counts.max()))
+        kept = np.flatnonzero(counts >= min(_SMALLEST_TERM, int(counts.max())))
         members = [np.flatnonzero(term == index) for index in kept]
         features, shared = labels.features(aligned), aligned[labels.shared]
         affinity = np.zeros((len(kept), k, k))

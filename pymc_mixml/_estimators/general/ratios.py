@@ -53,7 +53,7 @@ def _advance(job: tuple[Target, Proposal, Population, np.random.Generator, int, 
 def _chains_from(
     samples: Sequence[Population], groups: np.ndarray, rng: np.random.Generator
 ) -> Population:
-    sizes = np.bincount(groups, minlength=len(samples))
+    sizes = np.bincount(groups, minlength=len(samples)).tolist()
     return Population.joined([s.some(size, rng) for s, size in zip(samples, sizes, strict=True)])
 
 
