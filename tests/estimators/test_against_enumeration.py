@@ -39,3 +39,11 @@ def test_methods_sample_for_themselves(name, method):
     result = mx.evidence(model=CASES[name].model(), method=method, random_seed=2)
     assert summary(result)[1] <= 0.021
     assert_evidence(result, CASES[name].truth[0])
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", ["latent_class", "multinomial", "mvnormal_shared", "regression"])
+@pytest.mark.parametrize("method", ["tempering", "gelfand_dey"])
+def test_general_methods_on_built_models(name, method):
+    result = mx.evidence(model=CASES[name].model(), method=method, target_se=0.05, **QUIET)
+    assert_evidence(result, CASES[name].truth[0])
