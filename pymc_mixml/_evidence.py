@@ -1,6 +1,5 @@
 """The marginal likelihood of a model."""
 
-import importlib
 import math
 import warnings
 from collections.abc import Mapping
@@ -20,6 +19,7 @@ from pymc_mixml._model.recognise import read_whole_model
 from pymc_mixml._results import check_format, data_groups, evidence_group
 from pymc_mixml._runtime import RandomSeed, progress, resolve_cores, resolve_seed
 
+# Listed here so that the general route is imported only when a model needs it.
 _GENERAL_METHODS = ("auto", "bridge", "tempering", "gelfand_dey", "prior")
 
 
@@ -60,7 +60,8 @@ def estimate_model(
             f"method={method!r} needs components and priors that have a fast kernel, and this "
             "model has others, or a Potential or missing values. Use method='auto'."
         )
-    general = importlib.import_module("pymc_mixml._estimators.general")
+    from pymc_mixml._estimators import general
+
     return concluded(general.estimate(model, posterior, method, settings, **options), settings)
 
 

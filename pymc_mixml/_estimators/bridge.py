@@ -20,7 +20,7 @@ _LEAST_ESS = 40
 _MOST_DRAWS = 60_000
 _BATCHES = 4
 # Above this R-hat of the log likelihood, chains are taken to sit in different modes.
-_STUCK = 1.1
+STUCK_R_HAT = 1.1
 
 
 def _propose(proposal: Conditionals, count: int, seed: int) -> tuple[Draws, np.ndarray]:
@@ -160,7 +160,9 @@ class BridgeRoute(Route):
         plain = independent_average(at_proposal)
         gap = min(abs(plain.log_value - estimate.log_evidence), 1e3)
         missed = plain.log_value > estimate.log_evidence + 1
-        if missed or (plain.ess > 2 * chains and chain_disagreement(run.log_likelihood) > _STUCK):
+        if missed or (
+            plain.ess > 2 * chains and chain_disagreement(run.log_likelihood) > STUCK_R_HAT
+        ):
             # The bridge needs the chains spread over the modes in the right shares. Importance
             # sampling does not, so its distance measures the harm, and its weights respread them.
             self._restart = resample(proposed, at_proposal, chains, settings.rng)

@@ -11,7 +11,7 @@ import numpy as np
 
 from pymc_mixml._estimators.averages import chain_average
 from pymc_mixml._estimators.base import Estimate, Settings
-from pymc_mixml._estimators.bridge import chain_disagreement
+from pymc_mixml._estimators.bridge import STUCK_R_HAT, chain_disagreement
 from pymc_mixml._estimators.exploration import Exploration
 from pymc_mixml._estimators.routes import Route
 from pymc_mixml._mixture.components import LOG_PRIOR
@@ -69,7 +69,7 @@ class _Ordinate(Route):
         average = chain_average(self._terms)
         value = log_density(self.mixture.hyperprior.laws[0], self._point) - average.log_value
         estimate = Estimate(value, average.se, "hyperparameters")
-        if average.ess < 100 or chain_disagreement(self._log_likelihood) > 1.1:
+        if average.ess < 100 or chain_disagreement(self._log_likelihood) > STUCK_R_HAT:
             estimate = estimate.doubted(
                 "Chains mix too slowly over the hyperparameters to integrate them out. Raise "
                 "budget=, or fix the hyperparameters."

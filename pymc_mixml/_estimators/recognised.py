@@ -77,7 +77,7 @@ def _problem_with(draws: Draws, mixture: Mixture) -> str | None:
     r_hat = bridge.chain_disagreement(
         mixture.log_likelihood(draws.take(slice(None), slice(None, None, stride)))
     )
-    if r_hat <= 1.1:
+    if r_hat <= bridge.STUCK_R_HAT:
         return None
     return (
         f"The chains disagree whatever their labels (R-hat of the log likelihood {r_hat:.2f}), so "

@@ -8,7 +8,7 @@ from pymc.distributions.mixture import MixtureRV
 
 from pymc_mixml._data import check_counts, check_finite
 from pymc_mixml._model.evaluate import evaluate
-from pymc_mixml._model.structure import free_parents, parameters_of
+from pymc_mixml._model.structure import free_parents, law_name, parameters_of
 
 _COUNTS = {"poisson", "binomial", "negative_binomial", "multinomial", "bernoulli"}
 # Positions of the parameters that must be positive for the prior to be proper.
@@ -55,7 +55,7 @@ def check_model(model: pm.Model) -> None:
         if values.dtype.kind == "i" and np.any(np.abs(values.astype(float)) > 9e18):
             raise ValueError(f"{label} has NaN or infinite values. Drop or fill those rows.")
         laws = rv.owner.inputs[2:] if isinstance(rv.owner.op, MixtureRV) else [rv]
-        if all(getattr(law.owner.op, "name", None) in _COUNTS for law in laws):
+        if all(law_name(law) in _COUNTS for law in laws):
             check_counts(values, label)
             source = model.rvs_to_values[rv]
             if source.owner is not None and len(source.owner.inputs) == 1:
@@ -64,7 +64,7 @@ def check_model(model: pm.Model) -> None:
 
 
 def _check_proper(model: pm.Model, rv: Any) -> None:
-    name = getattr(rv.owner.op, "name", None) or ""
+    name = law_name(rv)
     improper = isinstance(rv.owner.op, pm.Flat | pm.HalfFlat)
     if (name == "uniform" or name in _POSITIVE_PARAMETERS) and not free_parents(
         model, rv.owner.inputs

@@ -11,7 +11,7 @@ from scipy.special import logsumexp
 from pymc_mixml._model.binding import Link
 from pymc_mixml._model.evaluate import evaluate
 from pymc_mixml._model.probe import NotRecognised, Point
-from pymc_mixml._model.structure import free_parents, parameters_of
+from pymc_mixml._model.structure import free_parents, law_name, parameters_of
 from pymc_mixml._numerics import positive
 
 # From a distribution's parameters to (kind, a, b, s), where x**s has that kind of law.
@@ -27,10 +27,6 @@ _POSITIVE_LAWS: dict[str, Callable[..., tuple[int, float, float, float]]] = {
     "uniform": lambda low, high: (positive.UNIFORM, low, high, 1),
 }
 _TABLE_SIZE = 8192
-
-
-def law_name(rv: Any) -> str:
-    return getattr(rv.owner.op, "name", None) or ""
 
 
 class PriorReader:

@@ -23,9 +23,9 @@ from pymc_mixml._model.binding import (
 )
 from pymc_mixml._model.build import FAMILY_ATTRIBUTE
 from pymc_mixml._model.evaluate import evaluate
-from pymc_mixml._model.priors import PriorReader, law_name, stack_records
+from pymc_mixml._model.priors import PriorReader, stack_records
 from pymc_mixml._model.probe import NotRecognised, Point, Probe, same
-from pymc_mixml._model.structure import parameters_of
+from pymc_mixml._model.structure import law_name, parameters_of
 from pymc_mixml._numerics import positive
 from pymc_mixml.families._base import Observations
 from pymc_mixml.families._categories import CategoryComponents, successes_and_failures

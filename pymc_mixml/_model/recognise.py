@@ -23,10 +23,9 @@ from pymc_mixml._model.binding import (
 )
 from pymc_mixml._model.checks import check_model, check_no_missing_values
 from pymc_mixml._model.evaluate import evaluate
-from pymc_mixml._model.priors import law_name
 from pymc_mixml._model.probe import NotRecognised, Point, Probe
 from pymc_mixml._model.recognise_hyperprior import read_hyperprior
-from pymc_mixml._model.structure import Structure, find_mixtures, parameters_of
+from pymc_mixml._model.structure import Structure, find_mixtures, law_name, parameters_of
 
 WeightsAt = Callable[[Point], tuple[np.ndarray, bool, ComponentBinding]]
 _CONFIG_LOCK = threading.RLock()

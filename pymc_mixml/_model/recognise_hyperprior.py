@@ -6,9 +6,10 @@ import numpy as np
 
 from pymc_mixml._mixture.hyperprior import Hyperprior
 from pymc_mixml._model.binding import Binding, Link, LinkBinding
-from pymc_mixml._model.priors import law_name, stack_records
+from pymc_mixml._model.priors import stack_records
 from pymc_mixml._model.probe import NotRecognised, fit_lines, same
 from pymc_mixml._model.readers import ComponentsAt, Context
+from pymc_mixml._model.structure import law_name
 
 
 def read_hyperprior(

@@ -30,6 +30,10 @@ def free_parents(model: pm.Model, graphs: Iterable[Any]) -> list[Any]:
     return [rv for rv in model.free_RVs if rv in found]
 
 
+def law_name(rv: Any) -> str:
+    return getattr(rv.owner.op, "name", None) or ""
+
+
 def parameters_of(rv: Any) -> list[Any]:
     return list(rv.owner.op.dist_params(rv.owner))
 

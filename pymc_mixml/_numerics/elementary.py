@@ -67,17 +67,3 @@ def lgamma(x: float) -> float:
     q = r * r
     tail = r * (1 / 12 - q * (1 / 360 - q * (1 / 1260 - q * (1 / 1680 - q * (1 / 1188)))))
     return (z - 0.5) * log(z) - z + 0.5 * LOG_2PI + tail - log(rising)
-
-
-@kernel
-def log_sum_exp(values: np.ndarray) -> float:
-    """log(sum(exp(values))) of a vector."""
-    top = -np.inf
-    for value in values:
-        top = max(top, value)
-    if not math.isfinite(top):
-        return top
-    total = 0.0
-    for value in values:
-        total += math.exp(value - top)
-    return top + math.log(total)

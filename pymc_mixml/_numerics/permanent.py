@@ -5,8 +5,6 @@ import numpy as np
 from pymc_mixml._numerics.elementary import exp, log
 from pymc_mixml._numerics.jit import inner_kernel
 
-MAX_ORDER = 20
-
 
 @inner_kernel(forceinline=True)
 def _bit_count(bits: int) -> int:

@@ -13,10 +13,9 @@ from pymc_mixml._compat import Result, groups_of
 from pymc_mixml._model.binding import LinkBinding
 from pymc_mixml._model.checks import resolve_model
 from pymc_mixml._model.evaluate import evaluate
-from pymc_mixml._model.priors import law_name
 from pymc_mixml._model.probe import NotRecognised, Point, Probe
 from pymc_mixml._model.recognise import _order_imposed
-from pymc_mixml._model.structure import find_mixtures
+from pymc_mixml._model.structure import find_mixtures, law_name
 
 # For each distribution: the kernels that suit it, and where its location and scale stand.
 _LAWS: dict[str, tuple[tuple[str, ...], int, int | None]] = {
