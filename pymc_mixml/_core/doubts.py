@@ -1,11 +1,14 @@
 """Reasons to distrust a result, and the package's warning."""
 
 import inspect
+import re
+import threading
 import warnings
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager, suppress
 from enum import StrEnum, auto
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import xarray as xr
 
@@ -57,6 +60,13 @@ class Doubt(NamedTuple):
         return f"{self.sentence} {self.cure}"
 
 
+def reason_for(doubts: Iterable[Doubt]) -> str:
+    """Every doubt's sentence, and then each of their cures once."""
+    doubts = list(doubts)
+    cures = (cure for doubt in doubts for cure in re.split(r"(?<=\.) (?=[A-Z])", doubt.cure))
+    return " ".join(dict.fromkeys([*(doubt.sentence for doubt in doubts), *cures]))
+
+
 class Verdict(NamedTuple):
     """Why some draws may not represent the posterior. Both are empty if nothing says so."""
 
@@ -67,7 +77,7 @@ class Verdict(NamedTuple):
     def of(cls, doubts: Iterable[Doubt | None]) -> "Verdict":
         found = list(dict.fromkeys(filter(None, doubts)))
         codes = dict.fromkeys(doubt.code for doubt in found)
-        return cls(" ".join(codes), " ".join(map(str, found)))
+        return cls(" ".join(codes), reason_for(found))
 
     @classmethod
     def recorded_in(cls, group: xr.Dataset) -> "Verdict":
@@ -88,6 +98,36 @@ def warn(message: str) -> None:
     while frame is not None and frame.f_code.co_filename.startswith(package):
         level, frame = level + 1, frame.f_back
     warnings.warn(message, MixtureWarning, stacklevel=level)
+
+
+class _OwnMessages:
+    """Stands for the pattern in a warning filter, and matches in one thread only."""
+
+    def __init__(self, pattern: str) -> None:
+        self.pattern = pattern
+        self.thread: int | None = threading.get_ident()
+
+    def match(self, text: str) -> bool:
+        return threading.get_ident() == self.thread and bool(re.match(self.pattern, text))
+
+
+@contextmanager
+def ignoring(pattern: str = "", category: type[Warning] = Warning) -> Iterator[None]:
+    """Silence this thread's warnings whose text starts with the pattern.
+
+    ``warnings.catch_warnings`` saves and restores the filters of all threads. Where two threads
+    overlap in it, one's filter stays for good.
+    """
+    messages, filters = _OwnMessages(pattern), cast(list[Any], warnings.filters)
+    entry = "ignore", messages, category, None, 0
+    filters.insert(0, entry)
+    try:
+        yield
+    finally:
+        # Another thread may have copied the list meanwhile.
+        messages.thread = None
+        with suppress(ValueError):
+            filters.remove(entry)
 
 
 def infinite_by_ties(ties: str) -> Doubt:

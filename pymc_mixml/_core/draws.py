@@ -15,6 +15,7 @@ import xarray as xr
 
 from pymc_mixml._core.doubts import Code, Doubt, Verdict
 from pymc_mixml._core.estimate import StoredDraws
+from pymc_mixml._core.netcdf import legal_name
 from pymc_mixml._core.results import check_format, provenance
 
 MOST_DRAWS, _FEWEST_DRAWS = 1000, 16
@@ -71,6 +72,8 @@ def stored_draws(groups: Mapping[str, xr.Dataset], k: int) -> StoredDraws | None
     row = found[0]
     values, size, start = {}, int(columns["count"][row]), int(columns["start"][row])
     for name, shape in json.loads(columns["shapes"][row]).items():
+        # Earlier releases named a family's variables after any column as it was.
+        name = legal_name(name) if "family" in groups else name
         stop = start + size * math.prod(shape)
         values[name], start = columns["value"][start:stop].reshape(size, *shape), stop
     verdict = Verdict(str(columns["doubts"][row]), str(columns["reason"][row]))

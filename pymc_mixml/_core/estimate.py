@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from pymc_mixml._core.doubts import Doubt, Verdict
+from pymc_mixml._core.doubts import Doubt, Verdict, reason_for
 from pymc_mixml._core.runtime import ordered_map
 
 
@@ -43,7 +43,7 @@ class Estimate:
 
     @property
     def reason(self) -> str:
-        return " ".join(map(str, self.doubts))
+        return reason_for(self.doubts)
 
     def doubted(self, *doubts: Doubt | None) -> "Estimate":
         return replace(self, doubts=tuple(dict.fromkeys((*self.doubts, *filter(None, doubts)))))

@@ -1,7 +1,9 @@
 """One pandas frame from whatever holds the data, with its names and its index as they were."""
 
 import os
+import sys
 from collections.abc import Iterator, Mapping, Sequence
+from decimal import Decimal
 from typing import Any
 
 import narwhals as nw
@@ -11,7 +13,7 @@ import xarray as xr
 from scipy import sparse
 
 from pymc_mixml._core.doubts import warn
-from pymc_mixml._core.limits import check_size
+from pymc_mixml._core.limits import MOST_CATEGORIES, check_size
 
 
 def as_frame(values: Any, name: str = "y") -> pd.DataFrame:
@@ -34,7 +36,7 @@ def as_frame(values: Any, name: str = "y") -> pd.DataFrame:
         frame = _other_frame(values, name)
     if frame.size == 0:
         raise ValueError(f"{name!r} is empty. Pass at least one observation.")
-    return _without_arrow_dictionaries(frame)
+    return _with_plain_columns(frame)
 
 
 def _other_frame(values: Any, name: str) -> pd.DataFrame:
@@ -42,7 +44,7 @@ def _other_frame(values: Any, name: str) -> pd.DataFrame:
         raise TypeError(f"{name!r} is a path or a string. Read it first, as by pd.read_csv.")
     if isinstance(values, set | frozenset):
         raise TypeError(f"{name!r} is a set, which has lost its repeated values. Pass a list.")
-    foreign = nw.from_native(values, pass_through=True, allow_series=True)
+    foreign = nw.from_native(_whole_if_arrow(values), pass_through=True, allow_series=True)
     if isinstance(foreign, nw.Series):
         return pd.DataFrame({name: _foreign_column(foreign)})
     if isinstance(foreign, nw.DataFrame | nw.LazyFrame):
@@ -57,7 +59,21 @@ def _other_frame(values: Any, name: str) -> pd.DataFrame:
     return _array_frame(values, name)
 
 
+def _whole_if_arrow(values: Any) -> Any:
+    """Narwhals takes Arrow's tables and chunked arrays, but not their pieces."""
+    if (arrow := sys.modules.get("pyarrow")) is None:
+        return values
+    if isinstance(values, arrow.RecordBatch | arrow.RecordBatchReader):
+        return arrow.table(values)
+    return arrow.chunked_array([values]) if isinstance(values, arrow.Array) else values
+
+
 def _foreign_column(column: Any) -> Any:
+    if isinstance(column.dtype, nw.Int128 | nw.UInt128):
+        # NumPy has no such type.
+        return pd.Series(column.to_list()).infer_objects()
+    if isinstance(column.dtype, nw.Categorical) and column.implementation.is_pyarrow():
+        return column.to_native().to_pandas().array
     if isinstance(column.dtype, nw.Enum):
         return pd.Categorical(column.to_list(), column.dtype.categories)
     if isinstance(column.dtype, nw.Categorical):
@@ -66,13 +82,35 @@ def _foreign_column(column: Any) -> Any:
     return column.to_numpy() if is_plain else column.to_list()
 
 
-def _without_arrow_dictionaries(frame: pd.DataFrame) -> pd.DataFrame:
+def _with_plain_columns(frame: pd.DataFrame) -> pd.DataFrame:
     for position, dtype in enumerate(frame.dtypes):
-        if isinstance(dtype, pd.ArrowDtype) and hasattr(dtype.pyarrow_dtype, "index_type"):
+        is_double = dtype.kind == "f" and dtype.itemsize >= 8
+        if dtype.kind in "biumM" or is_double or isinstance(dtype, pd.CategoricalDtype):
+            continue
+        if (plain := _plain_column(frame.iloc[:, position])) is not None:
             frame = frame.copy(deep=False)
-            cells = frame.iloc[:, position].array.__arrow_array__().to_pylist()
-            frame.isetitem(position, pd.Categorical(cells))
+            frame.isetitem(position, plain)
     return frame
+
+
+def _plain_column(column: pd.Series) -> Any | None:
+    """Arrow's dictionaries as categoricals, and numbers as doubles. None if it needs no change."""
+    dtype = column.dtype
+    if isinstance(dtype, pd.ArrowDtype) and hasattr(dtype.pyarrow_dtype, "index_type"):
+        return column.array.__arrow_array__().to_pandas().array
+    if dtype.kind == "f":
+        return _as_written(column.to_numpy(f"f{dtype.itemsize}", na_value=np.nan))
+    if pd.api.types.infer_dtype(column) == "decimal":
+        return np.array([float(x) if isinstance(x, Decimal) else np.nan for x in column])
+    return None
+
+
+def _as_written(short: np.ndarray) -> np.ndarray | None:
+    """Single precision holds 0.1 as 0.10000000149, which would spoil the even steps of a scale."""
+    if len(pd.unique(short[: 10 * MOST_CATEGORIES])) > MOST_CATEGORIES:
+        return None
+    levels, places = np.unique(short, return_inverse=True)
+    return levels.astype(str).astype(float)[places]
 
 
 def _array_frame(values: Any, name: str) -> pd.DataFrame:

@@ -57,6 +57,20 @@ def resolve_cores(cores: int | None) -> int:
     return min(available or 1, 8)
 
 
+def resolve_executor(executor: Any) -> Executor | None:
+    if executor is None or isinstance(executor, Executor):
+        return executor
+    if hasattr(executor, "get_executor"):
+        # A Dask client, whose own futures are not Python's. Equal jobs are not to be merged.
+        return executor.get_executor(pure=False)
+    if not hasattr(executor, "submit"):
+        raise TypeError(
+            "executor must be a concurrent.futures.Executor or a Dask client; got "
+            f"{type(executor).__name__}. For a number of threads, use cores=."
+        )
+    return executor
+
+
 def thread_map(
     function: Callable[[Item], Output], items: Iterable[Item], cores: int
 ) -> list[Output]:
@@ -239,7 +253,7 @@ def tell(text: str) -> None:
     """Print a permanent line wherever a progress bar would be shown."""
     console = Console(stderr=True)
     if console.is_terminal or console.is_jupyter:
-        console.print(text, markup=False, highlight=False)
+        console.print(text, markup=False, emoji=False, highlight=False)
 
 
 def _content(value: Any) -> bytes:

@@ -13,9 +13,16 @@ from pymc_mixml._core.doubts import warn
 from pymc_mixml._core.draws import draws_group
 from pymc_mixml._core.estimate import Settings
 from pymc_mixml._core.results import check_format, data_groups, evidence_group
-from pymc_mixml._core.runtime import RandomSeed, progress, resolve_cores, resolve_seed
+from pymc_mixml._core.runtime import (
+    RandomSeed,
+    progress,
+    resolve_cores,
+    resolve_executor,
+    resolve_seed,
+)
 from pymc_mixml._evidence.policies.model import check_request, estimate_model
 from pymc_mixml._pymc.graph.checks import resolve_model
+from pymc_mixml._pymc.graph.faults import naming_faults
 from pymc_mixml._pymc.recognition.draws import check_same_data
 
 
@@ -81,7 +88,7 @@ def evidence(
     random_seed : int or Generator, optional
     cores : int, optional
         Threads; the result does not depend on their number. Default: all, up to eight.
-    executor : concurrent.futures.Executor, optional
+    executor : concurrent.futures.Executor or distributed.Client, optional
         Runs independent replicates and batches of importance samples.
     progressbar : bool, default True
     **options
@@ -119,9 +126,10 @@ def evidence(
     idata, model = with_model(idata, model)
     groups = {} if idata is None else groups_of(idata)
     model, seed = resolve_model(model), resolve_seed(random_seed)
+    executor = resolve_executor(executor)
     if resume:
         options["resume"] = _earlier_run(groups, model)
-    with progress("Evidence", None, progressbar) as update:
+    with naming_faults(model), progress("Evidence", None, progressbar) as update:
         rng, threads = np.random.default_rng(seed), resolve_cores(cores)
         settings = Settings(rng, target_se, budget, threads, executor, lambda note: update(0, note))
         estimate = estimate_model(

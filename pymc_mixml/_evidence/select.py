@@ -13,13 +13,20 @@ import xarray as xr
 
 from pymc_mixml._conjugate.draws.labels import relabelled
 from pymc_mixml._core.allocations import modes_by_k
-from pymc_mixml._core.compat import Result, groups_of, is_result, make_result
+from pymc_mixml._core.compat import Result, groups_of, is_model, is_result, make_result
 from pymc_mixml._core.doubts import warn
 from pymc_mixml._core.draws import MOST_DRAWS, draws_by_k
 from pymc_mixml._core.estimate import Estimate, Settings, StoredDraws
 from pymc_mixml._core.limits import MOST_COMPONENTS, check_count
 from pymc_mixml._core.results import evidence_by_k, provenance
-from pymc_mixml._core.runtime import RandomSeed, progress, resolve_cores, resolve_seed, tell
+from pymc_mixml._core.runtime import (
+    RandomSeed,
+    progress,
+    resolve_cores,
+    resolve_executor,
+    resolve_seed,
+    tell,
+)
 from pymc_mixml._core.validation import check_positive_integer
 from pymc_mixml._evidence.ahead import compiling_ahead
 from pymc_mixml._evidence.conjugate.draws import draws_behind
@@ -67,7 +74,7 @@ def _log_prior(prior: Any, ks: list[int]) -> np.ndarray:
 def _problem(
     y_or_builder: Any, family: Any, concentration: float | None, weights: Any, kinds: Any
 ) -> Problem | Builder:
-    if isinstance(y_or_builder, pm.Model):
+    if is_model(y_or_builder):
         raise TypeError("select needs a model for each K. Pass a function from k to a pm.Model.")
     if isinstance(y_or_builder, Problem):
         return y_or_builder
@@ -133,7 +140,7 @@ def select(
         Seconds of one core, counted as in `evidence`, for each K and for the work that they share.
     method, cross_check, random_seed, cores, progressbar, **options
         As in `evidence`.
-    executor : concurrent.futures.Executor, optional
+    executor : concurrent.futures.Executor or distributed.Client, optional
         Runs the jobs for single K and the longer runs of the chains that all K share, with the same
         numbers as a serial run.
 
@@ -179,6 +186,7 @@ def select(
     prior = _poisson_prior if prior is None and is_inferred else prior
     log_prior = _log_prior(prior, ks)
     seed, threads = resolve_seed(random_seed), resolve_cores(cores)
+    executor = resolve_executor(executor)
     is_default = target_se is None and method == "auto" and len(ks) > 1
     may_need_chains = (is_default or method == "partitions") and not callable(y_or_builder)
     # An executor's workers have one core each, unless the user says otherwise.

@@ -27,10 +27,11 @@ from pymc_mixml._core.doubts import warn
 from pymc_mixml._core.results import data_groups, labelled
 from pymc_mixml._core.runtime import RandomSeed, progress, resolve_cores, resolve_seed
 from pymc_mixml._core.validation import check_choice, check_positive_integer
-from pymc_mixml._mcmc.runs import with_initvals
+from pymc_mixml._mcmc.initvals import read_initvals, with_initvals
 from pymc_mixml._mcmc.sample import with_deterministics
 from pymc_mixml._numerics.resampling import evenly
 from pymc_mixml._pymc.graph.checks import resolve_model
+from pymc_mixml._pymc.graph.faults import naming_faults
 from pymc_mixml._pymc.graph.indirect import with_allocations
 from pymc_mixml._pymc.recognition.parsed_model import ParsedModel
 from pymc_mixml._pymc.recognition.verify import require_right_parse
@@ -175,7 +176,8 @@ def em(
     -1034
     """
     model, seed = with_allocations(resolve_model(model)), resolve_seed(random_seed)
-    parsed = _checked_parse(model, objective, variant)
+    with naming_faults(model):
+        parsed = _checked_parse(model, objective, variant)
     mixture, rng = parsed.mixture, np.random.default_rng(seed)
     if starts is None:
         starts = 20 if initvals is None else 1 if isinstance(initvals, Mapping) else len(initvals)
@@ -183,7 +185,8 @@ def em(
         max_iterations = 2000 if variant == "exact" else 100
     count = check_positive_integer(starts, "starts")
     iterations = check_positive_integer(max_iterations, "max_iterations")
-    initial = with_initvals(parsed, dispersed_starts(mixture, count, rng), initvals)
+    given = read_initvals(model, initvals, count, rng)
+    initial = with_initvals(parsed, dispersed_starts(mixture, count, rng), given)
     with progress("EM", iterations, progressbar) as update:
         simulate = _simulator(mixture, variant, rng)
         fits = fit(

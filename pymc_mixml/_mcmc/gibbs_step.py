@@ -17,6 +17,7 @@ from pymc_mixml._pymc.graph.batched import ReplayedGraphs
 from pymc_mixml._pymc.graph.checks import resolve_model
 from pymc_mixml._pymc.graph.components import central_values
 from pymc_mixml._pymc.graph.evaluate import Interpreter
+from pymc_mixml._pymc.graph.faults import naming_faults
 from pymc_mixml._pymc.graph.indirect import with_allocations
 from pymc_mixml._pymc.graph.internals import StepWithState
 from pymc_mixml._pymc.graph.structure import data_of, observations, unconstrained
@@ -51,6 +52,8 @@ class MixtureGibbs(StepWithState, state=GibbsState):
     rng, random_seed : int or numpy.random.Generator, optional
         Two names for the step's seed; give at most one. It matters only outside ``pm.sample``,
         which seeds each chain itself. A Generator is used as it is, and not copied.
+    initial_point, compile_kwargs : optional
+        PyMC passes these when it builds a step from its class. They have no effect.
 
     Notes
     -----
@@ -93,6 +96,8 @@ class MixtureGibbs(StepWithState, state=GibbsState):
         permute: bool | None = None,
         rng: Any = None,
         random_seed: Any = None,
+        initial_point: Any = None,
+        compile_kwargs: Any = None,
     ) -> None:
         seed = given_seed(rng, random_seed)
         self._model = model = resolve_model(model)
@@ -104,7 +109,8 @@ class MixtureGibbs(StepWithState, state=GibbsState):
             None if sweeps is None else check_positive_integer(sweeps, "sweeps"),
             permute,
         )
-        self._read_model()
+        with naming_faults(model):
+            self._read_model()
         self._asked = [rv.name for rv in self._engine.owned]
         self.vars = [
             model.rvs_to_values[model[name]] for name in self._asked if name in model.named_vars

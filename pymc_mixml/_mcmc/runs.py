@@ -4,7 +4,7 @@ Gibbs chains keep to their modes. So where the search finds rival modes, the ker
 jump between them (`_conjugate/draws/weighing.py`), as the slice sampler's do by independence steps.
 """
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -26,6 +26,7 @@ from pymc_mixml._core.doubts import Doubt
 from pymc_mixml._core.estimate import Settings
 from pymc_mixml._core.runtime import progress, thread_map
 from pymc_mixml._mcmc.engines import kernel_statistics
+from pymc_mixml._mcmc.initvals import overridden, read_initvals, with_initvals
 from pymc_mixml._mcmc.slice_gibbs.sampler import Sampler
 from pymc_mixml._numerics.averages import STUCK_R_HAT, r_hat
 from pymc_mixml._numerics.resampling import evenly
@@ -69,48 +70,12 @@ class Sampled(NamedTuple):
     labels: Callable[[], np.ndarray] | None = None
 
 
-def _overridden(model: pm.Model, values: dict[str, np.ndarray], count: int, initvals: Any) -> dict:
-    """Starting values, (count, ...), with the user's in place of ours wherever they are given."""
-    each = [initvals] * count if isinstance(initvals, Mapping) else list(initvals)
-    if len(each) != count:
-        raise ValueError(
-            f"initvals has {len(each)} entries for {count} starts. Give one, or one each."
-        )
-    for i, given in enumerate(each):
-        for key, value in (given or {}).items():
-            name = getattr(key, "name", key)
-            if name not in {rv.name for rv in model.free_RVs}:
-                raise ValueError(f"initvals names {name!r}. The free variables are {list(values)}.")
-            if name in values:
-                shape = values[name].shape[1:]
-                if np.shape(value) not in ((), shape):
-                    raise ValueError(f"initvals for {name!r} must have shape {shape}.")
-                values[name][i] = value
-    return values
-
-
-def with_initvals(parsed: ParsedModel, starts: Draws, initvals: Any) -> Draws:
-    """The kernels' starts, (count,), overridden."""
-    if initvals is None:
-        return starts
-    (count,) = starts.shape
-    values = _overridden(parsed.model, parsed.binding.to_variables(starts), count, initvals)
-    with np.errstate(all="ignore"):
-        starts = parsed.binding.from_variables(values, (count,))
-        back = parsed.binding.to_variables(starts)
-    for name, value in values.items():
-        if not (np.isfinite(value).all() and np.allclose(back[name], value, rtol=1e-6, atol=1e-9)):
-            raise ValueError(f"initvals for {name!r} lie outside its support. Correct them.")
-    return starts
-
-
 def _starts(
     parsed: ParsedModel, chains: int, initvals: Any, rng: np.random.Generator
 ) -> tuple[Draws, Modes | None]:
     """From the search for modes, unless the user's values would replace all that it finds."""
-    mixture, each = parsed.mixture, [initvals] if isinstance(initvals, Mapping) else initvals
-    named = [{getattr(key, "name", key) for key in given or ()} for given in each or [None]]
-    if all(names >= set(parsed.binding.names) for names in named):
+    mixture, initvals = parsed.mixture, read_initvals(parsed.model, initvals, chains, rng)
+    if all(set(given) >= set(parsed.binding.names) for given in initvals or [{}]):
         return with_initvals(parsed, dispersed_starts(mixture, chains, rng), initvals), None
     modes = find_modes(mixture, _SEARCH, rng)
     found = searched_starts(mixture, modes, chains, _SEARCH, rng)
@@ -219,10 +184,11 @@ def _walks(
 
 
 def _by_density(sampler: Sampler, request: Request, rng: np.random.Generator) -> Sampled | None:
-    chains, initvals = request.chains, request.initvals
+    chains = request.chains
+    initvals = read_initvals(sampler.model, request.initvals, chains, rng)
     starts, sweeps = sampler.starts(chains, rng), request.sweeps or sampler.default_sweeps
     if initvals is not None:
-        values = _overridden(sampler.model, sampler.variables(starts, rng, False), chains, initvals)
+        values = overridden(sampler.variables(starts, rng, False), initvals)
         if np.isnan(starts := sampler.points_of(values, rng)).any():
             raise ValueError("initvals lie outside the support of the model. Correct them.")
     return _of_walks(sampler, _walks(sampler, starts, request, rng), chains, sweeps, rng)

@@ -33,6 +33,7 @@ from pymc_mixml._pymc.graph.components import (
     readable_mixtures,
 )
 from pymc_mixml._pymc.graph.evaluate import Values
+from pymc_mixml._pymc.graph.faults import naming_faults
 from pymc_mixml._pymc.graph.indirect import with_allocations
 from pymc_mixml._pymc.graph.structure import free_parents, is_allocation, unconstrained
 from pymc_mixml._pymc.recognition.parsed_model import ParsedModel
@@ -140,6 +141,12 @@ def sample_quietly(
     started, options = time.perf_counter(), options or IdataOptions.checked(None, given)
     draws, tune, chains, sweeps, permute, initvals, threads, progressbar = request
     model, rng = with_allocations(given), np.random.default_rng(seed)
+    is_taken = "allocation" in (*model.named_vars, *model.coords)
+    if allocations and is_taken and not any(map(is_allocation, model.free_RVs)):
+        raise ValueError(
+            "allocations=True stores them as 'allocation', a name that the model already uses. "
+            "Rename that, or use mx.membership on the draws."
+        )
     found: ParsedModel | Sampler | None = None
     with contextlib.suppress(NoSampler):
         found = choose_sampler(model, None, rng, threads, takes_all=True)
@@ -255,6 +262,7 @@ def sample(
     options = IdataOptions.checked(idata_kwargs, given)
     request = Request(draws, tune, chains, sweeps, permute, initvals, threads, progressbar)
 
-    groups = sample_quietly(given, request, seed, options, allocations)
+    with naming_faults(given):
+        groups = sample_quietly(given, request, seed, options, allocations)
     Verdict.recorded_in(groups["posterior"]).announce()
     return make_result(groups)

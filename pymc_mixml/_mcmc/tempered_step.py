@@ -14,6 +14,7 @@ from pymc_mixml._mcmc.parallel_tempering import Ladder
 from pymc_mixml._mcmc.seeding import given_seed
 from pymc_mixml._pymc.density.conditional import Conditional
 from pymc_mixml._pymc.graph.checks import resolve_model
+from pymc_mixml._pymc.graph.faults import naming_faults
 from pymc_mixml._pymc.graph.internals import StepWithState
 from pymc_mixml._pymc.graph.structure import data_of
 
@@ -49,6 +50,8 @@ class TemperedMetropolis(StepWithState, state=TemperedState):
     rng, random_seed : int or numpy.random.Generator, optional
         Two names for the step's seed; give at most one. It matters only outside ``pm.sample``,
         which seeds each chain itself. A Generator is used as it is, and not copied.
+    initial_point, compile_kwargs : optional
+        PyMC passes these when it builds a step from its class. They have no effect.
 
     Notes
     -----
@@ -96,6 +99,8 @@ class TemperedMetropolis(StepWithState, state=TemperedState):
         moves: int | None = None,
         rng: Any = None,
         random_seed: Any = None,
+        initial_point: Any = None,
+        compile_kwargs: Any = None,
     ) -> None:
         seed = given_seed(rng, random_seed)
         self._model = model = resolve_model(model)
@@ -105,7 +110,8 @@ class TemperedMetropolis(StepWithState, state=TemperedState):
         self.power = power
         self.replicas = None if replicas is None else check_positive_integer(replicas, "replicas")
         chosen = None if vars is None else get_value_vars_from_user_vars(vars, model)
-        self._read_model(None if chosen is None else [model.values_to_rvs[v] for v in chosen])
+        with naming_faults(model):
+            self._read_model(None if chosen is None else [model.values_to_rvs[v] for v in chosen])
         own = [model[name] for name in self._density.own]
         self.vars = [model.rvs_to_values[rv] for rv in own]
         size = len(self._density.rows)

@@ -19,7 +19,7 @@ from pymc_mixml._conjugate.gibbs.pilot import weighed_starts
 from pymc_mixml._conjugate.mixture import Draws, Mixture
 from pymc_mixml._conjugate.search.modes import find_modes
 from pymc_mixml._core.allocations import stored_allocations
-from pymc_mixml._core.compat import groups_of
+from pymc_mixml._core.compat import groups_of, is_model
 from pymc_mixml._core.doubts import Code
 from pymc_mixml._core.draws import stored_draws
 from pymc_mixml._core.estimate import Settings, StoredDraws
@@ -82,7 +82,7 @@ def by_kernels(
 def model_for(groups: Groups, k: int, builder: Any) -> pm.Model:
     only = only_k(groups)
     is_stored = builder is None and "family" in groups
-    if only is not None and not is_stored and (builder is None or isinstance(builder, pm.Model)):
+    if only is not None and not is_stored and (builder is None or is_model(builder)):
         if k != only:
             raise ValueError(f"This result is for K={only}, and k is {k}. Leave k= out.")
         model = resolve_model(builder)
@@ -90,7 +90,7 @@ def model_for(groups: Groups, k: int, builder: Any) -> pm.Model:
         return model
     if builder is None:
         return Problem.from_groups(groups).model(k)
-    if isinstance(builder, pm.Model):
+    if is_model(builder):
         raise TypeError(
             "With a result of mx.select, model= is the function from k to a pm.Model. For one "
             "model, pass its draws in place of the result."

@@ -5,19 +5,17 @@
 
 import functools
 import itertools
-import warnings
 from collections.abc import Iterable
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
-import pymc as pm
 import xarray as xr
 from scipy.special import logsumexp
 
-from pymc_mixml._core.compat import Result, groups_of
-from pymc_mixml._core.doubts import MixtureWarning, warn
+from pymc_mixml._core.compat import Result, groups_of, is_model
+from pymc_mixml._core.doubts import MixtureWarning, ignoring, warn
 from pymc_mixml._core.runtime import RandomSeed, progress, resolve_seed
 from pymc_mixml._core.validation import positive_number
 from pymc_mixml._evidence.posterior_k import stored_errors, stored_in_doubt
@@ -103,7 +101,7 @@ def sensitivity(
             "mx.select was given a function, so its result does not hold the prior. Pass "
             "model=, a function of k, scale and concentration that returns a pm.Model."
         )
-    if isinstance(model, pm.Model):
+    if is_model(model):
         raise TypeError("model must be a function of k, scale and concentration, not one pm.Model.")
     problem = Problem.from_groups(groups) if model is None else None
     own = 1.0 if problem is None else problem.concentration
@@ -123,7 +121,7 @@ def sensitivity(
         else:
             source = replace(problem, family=problem.family._widened(factor), concentration=alpha)
         # One warning for the whole table follows below.
-        with warnings.catch_warnings(action="ignore", category=MixtureWarning):
+        with ignoring(category=MixtureWarning):
             return groups_of(select(source, ks, progressbar=False, **options))["evidence"]
 
     found = {}

@@ -8,10 +8,9 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
-import pymc as pm
 
 from pymc_mixml._conjugate.draws.labels import relabelled
-from pymc_mixml._core.compat import groups_of, with_model
+from pymc_mixml._core.compat import groups_of, is_model, with_model
 from pymc_mixml._core.doubts import Verdict
 from pymc_mixml._core.draws import capacity, stored_draws
 from pymc_mixml._core.estimate import Settings, StoredDraws
@@ -197,7 +196,7 @@ class Source:
         if "family" not in self.groups or "posterior" not in self.groups:
             return None
         problem = self._problem()
-        if problem is None and isinstance(self.model, pm.Model):
+        if problem is None and is_model(self.model):
             problem = Problem.behind(self.model)
             problem = problem if problem and problem.is_all_of(self.model) else None
             if problem is not None and same_data:

@@ -23,7 +23,8 @@ from pymc_mixml._mcmc.slice_gibbs.augmentation import Augmentation
 from pymc_mixml._mcmc.slice_gibbs.transition import Transition, mean_steps
 from pymc_mixml._numerics.averages import effective_size
 from pymc_mixml._numerics.resampling import evenly
-from pymc_mixml._pymc.density.target import IMPOSSIBLE_DATA, Population, Target
+from pymc_mixml._pymc.density.target import Population, Target
+from pymc_mixml._pymc.graph.faults import ImpossibleData
 from pymc_mixml._pymc.graph.fused.nodes import NotFusable
 from pymc_mixml._pymc.graph.fused.program import Fused
 
@@ -120,7 +121,7 @@ def find_path(task: Task) -> DataPath | None:
 def _rows_to_add(gains: np.ndarray, entered: int, stages_left: float) -> int:
     """As many as keep the weights even, from the ``gains`` of all the remaining rows."""
     if not np.isfinite(gains[0]).any():
-        raise ValueError(IMPOSSIBLE_DATA)
+        raise ImpossibleData
     # The rows must grow at least by the factor that ends the path in time. With few particles the
     # weights can look even by luck, so otherwise they grow by a third at most.
     growth = ((entered + len(gains)) / (entered + 1)) ** (1 / stages_left)

@@ -26,7 +26,7 @@ from pymc_mixml._core.runtime import checkpoint
 from pymc_mixml._evidence.verdict import RAN_OUT, WORK_HARDER
 from pymc_mixml._numerics.averages import effective_size, independent_average, log_mean_exp
 from pymc_mixml._numerics.resampling import resample
-from pymc_mixml._pymc.density.target import IMPOSSIBLE_DATA
+from pymc_mixml._pymc.graph.faults import ImpossibleData
 
 # The points, (size, N), and then whatever else a path keeps of them. The last axis of each array
 # runs over draws, then runs, then chains.
@@ -142,7 +142,7 @@ def next_power(log_ratios: np.ndarray, power: float, overlap: float = OVERLAP) -
     """On a path g_0 exp(power x log ratio): the power at which this fraction stays effective."""
     finite = log_ratios[np.isfinite(log_ratios)]
     if not finite.size:
-        raise ValueError(IMPOSSIBLE_DATA)
+        raise ImpossibleData
     finite = (finite - finite.max()).clip(-1e300)
 
     def excess(log_step: float) -> float:

@@ -17,7 +17,8 @@ from pymc_mixml._evidence.policies import density_auto
 from pymc_mixml._evidence.policies.pilot_runs import run_pilots
 from pymc_mixml._evidence.verdict import USE_AUTO, checked
 from pymc_mixml._mcmc.proposals.labelled import MAX_LABELS
-from pymc_mixml._pymc.density.target import IMPOSSIBLE_DATA, Population
+from pymc_mixml._pymc.density.target import Population
+from pymc_mixml._pymc.graph.faults import ImpossibleData
 
 # The fraction of the budget for the named method, if a check is to follow.
 _OWN_FRACTION = 0.7
@@ -35,7 +36,7 @@ def _samples(task: Task, chains: Chains) -> Chains:
 def _importance(task: Task, chains: Chains, fraction: float) -> Importance:
     pilots = run_pilots(task, chains)
     if pilots.smc.posterior is None and not pilots.search.distinct():
-        raise ValueError(IMPOSSIBLE_DATA)
+        raise ImpossibleData
     return Importance(task, pilots.search.distinct(), pilots.smc, chains)
 
 

@@ -9,6 +9,7 @@ import pymc as pm
 import xarray as xr
 
 from pymc_mixml._core.allocations import stored_allocations
+from pymc_mixml._core.compat import is_model
 from pymc_mixml._core.draws import MOST_DRAWS
 from pymc_mixml._core.estimate import Estimate, Settings, StoredDraws
 from pymc_mixml._core.results import data_groups
@@ -19,6 +20,7 @@ from pymc_mixml._evidence.policies import all_k, conjugate, density
 from pymc_mixml._evidence.warm_start import COLD, WarmStart
 from pymc_mixml._pymc.graph.checks import check_model, resolve_model
 from pymc_mixml._pymc.graph.evaluate import RandomGraphError
+from pymc_mixml._pymc.graph.faults import naming_faults
 from pymc_mixml._pymc.graph.indirect import with_allocations
 from pymc_mixml._pymc.graph.probe import NotRecognised
 from pymc_mixml._pymc.recognition.draws import as_arrays, checked_posterior
@@ -109,18 +111,19 @@ class Models:
 
     def solve(self, k: int, settings: Settings, request: Request) -> Solution:
         model = self.build(k)
-        if not isinstance(model, pm.Model):
+        if not is_model(model):
             raise TypeError(f"The function must return a pm.Model; got {type(model).__name__}.")
         model = resolve_model(model)
-        estimate = estimate_model(
-            model,
-            {},
-            self.method,
-            settings,
-            request.warm_start,
-            request.cross_check,
-            **self.options,
-        )
+        with naming_faults(model):
+            estimate = estimate_model(
+                model,
+                {},
+                self.method,
+                settings,
+                request.warm_start,
+                request.cross_check,
+                **self.options,
+            )
         if estimate.draws is not None:
             estimate = replace(estimate, draws=estimate.draws._replace(components=k))
         return estimate, data_groups(model)

@@ -26,7 +26,8 @@ from pymc_mixml._mcmc.slice_gibbs.joint_moves import proposal_from_roots
 from pymc_mixml._mcmc.slice_gibbs.transition import Transition, Walk, mean_steps
 from pymc_mixml._numerics.resampling import resample
 from pymc_mixml._numerics.roots import lower_root
-from pymc_mixml._pymc.density.target import IMPOSSIBLE_DATA, Population, Target
+from pymc_mixml._pymc.density.target import Population, Target
+from pymc_mixml._pymc.graph.faults import ImpossibleData
 
 # Nominal seconds, at the most, for each of the three stages.
 _ALLOWANCE = 1.0
@@ -94,7 +95,7 @@ class Tuned:
     def _pilot_runs(self, prior: np.ndarray) -> list[Walk]:
         possible = np.flatnonzero(np.isfinite(Population.at(self._target, prior).log_density()))
         if not len(possible):
-            raise ValueError(IMPOSSIBLE_DATA)
+            raise ImpossibleData
         affordable = _ALLOWANCE / (_PILOT_LENGTH * self.transition.seconds)
         count = int(np.clip(affordable, _FEWEST_PILOT_RUNS, _MOST_PILOT_RUNS))
         return self._walks(prior[:, np.resize(possible, count)].T, _PILOT_LENGTH)

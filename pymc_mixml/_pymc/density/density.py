@@ -6,7 +6,6 @@ log density that element z_i decides, at level l (see discrete.py). The t_i(l) a
 are also the unnormalised log probabilities of z_i given everything else.
 """
 
-import warnings
 from collections.abc import Sequence
 from typing import Any
 
@@ -17,6 +16,7 @@ from pymc.distributions.transforms import CircularTransform
 from pymc.logprob.basic import conditional_logp
 from pytensor.graph.traversal import ancestors
 
+from pymc_mixml._core.doubts import ignoring
 from pymc_mixml._pymc.density.discrete import NotSummableError, addends, levels_of, split_by_element
 from pymc_mixml._pymc.density.scales import NEAR, Dequantised, Vague, vague_scale
 from pymc_mixml._pymc.density.space import Space
@@ -74,8 +74,7 @@ class Density:
         self.is_whole = len(space.variables) + len(summed) == len(model.free_RVs)
         self._inputs = {rv: rv.type(rv.name) for rv in model.free_RVs}
         values = self._inputs | {rv: model.rvs_to_values[rv] for rv in model.observed_RVs}
-        with warnings.catch_warnings(), flags(traceback__limit=0):
-            warnings.filterwarnings("ignore", "Random variables detected|RandomVariables")
+        with ignoring("Random variables detected|RandomVariables"), flags(traceback__limit=0):
             logps = conditional_logp(values)
         terms = [*space.variables, *summed, *model.observed_RVs]
         self._graphs = {rv: without_empty_rows(rv, logps[values[rv]]) for rv in terms}

@@ -20,6 +20,7 @@ from scipy import sparse
 
 from pymc_mixml._numerics.resampling import draw_rows
 from pymc_mixml._pymc.graph.evaluate import name_of, value_inputs
+from pymc_mixml._pymc.graph.replay.ragged import shaping_positions
 from pymc_mixml._pymc.graph.replay.values import Value, dense, linear_map, record, stack
 from pymc_mixml._pymc.graph.structure import parameters_of
 
@@ -134,15 +135,25 @@ def _sum_by_owner(term: Value, owner: np.ndarray, size: int) -> Value:
     )
 
 
+def _sources(model: pm.Model, graphs: Sequence[Any]) -> list[Any]:
+    """All whose values they use, and not merely the shapes, as the count in a mean does."""
+    named = set(model.basic_RVs)
+    return list(walk(graphs, lambda x: value_inputs(x.owner) if x.owner and x not in named else []))
+
+
 def addends(model: pm.Model, graph: Any, variables: Sequence[Any]) -> list[Any]:
     """Graphs whose elements add up to those of this one, with sums over the variables undone."""
+    nodes = [x.owner for x in _sources(model, [graph]) if x.owner]
+    shaping = [node.inputs[i] for node in nodes for i in shaping_positions(node)]
+    if set(model.free_RVs).isdisjoint(_sources(model, shaping)):
+        return _addends(model, graph, variables)
+    # Its elements may come and go.
+    return [graph.sum()]
 
+
+def _addends(model: pm.Model, graph: Any, variables: Sequence[Any]) -> list[Any]:
     def uses(part: Any) -> bool:
-        """Their values, and not merely their shapes, as the count in a mean does."""
-        found = walk(
-            [part], lambda x: value_inputs(x.owner) if x.owner and x not in model.basic_RVs else []
-        )
-        return not set(variables).isdisjoint(found)
+        return not set(variables).isdisjoint(_sources(model, [part]))
 
     node = graph.owner
     if node is None or not uses(graph):
@@ -166,7 +177,7 @@ def addends(model: pm.Model, graph: Any, variables: Sequence[Any]) -> list[Any]:
             parts, factor = used, pt.mul(factor, *(x.sum() for x in factors if not uses(x)))
     if parts is None:
         return [graph]
-    return [factor * piece for part in parts for piece in addends(model, part, variables)]
+    return [factor * piece for part in parts for piece in _addends(model, part, variables)]
 
 
 def draw_levels(levels: np.ndarray, logits: np.ndarray, rng: np.random.Generator) -> np.ndarray:

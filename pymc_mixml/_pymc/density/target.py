@@ -25,10 +25,6 @@ from pymc_mixml._pymc.graph.fused.program import Fused, fused_if_possible, same_
 from pymc_mixml._pymc.graph.replay.values import Program, add, constant, elementwise, record
 
 _CHECKED_POINTS = 32
-IMPOSSIBLE_DATA = (
-    "The likelihood is zero at every draw from the prior. Check that the data lie in the support "
-    "of the model, and that the priors cover plausible values."
-)
 
 
 class Target:

@@ -16,6 +16,9 @@ from pymc_mixml._pymc.graph.replay.values import add
 from pymc_mixml._pymc.graph.supports import has_point_mass
 
 _PRIOR_DRAWS, _POINTS = 500, 16
+# Where PyMC takes log(1 - p) of a rounded p, a term below the first can be off by the second, or be
+# minus infinity. Ours keeps its digits.
+_SATURATED, _ROUNDING = -30.0, 1.0
 
 
 class DensityCheck:
@@ -63,8 +66,13 @@ class DensityCheck:
             rest = rest - sum(jacobians[rv] for rv in self._density.latent)
             # Discrete values as the posterior has them, and then at any level that is possible.
             for power in (1.0, 0.0) if self._summed else (1.0,):
-                discrete, gain = self._discrete(logits, power, point, rng)
-                joint = Claim(self._rest, rest + gain)
+                discrete, gains = self._discrete(logits, power, point, rng)
+                joint = Claim(self._rest, rest + gains.sum())
+                if gains.min(initial=0.0) < _SATURATED:
+                    # All that matters of so improbable a level is that PyMC finds it so too.
+                    joint = joint._replace(slack=2 * _ROUNDING, is_bound=True)
+                elif in_tail and joint.value < _SATURATED:
+                    joint = joint._replace(slack=_ROUNDING)
                 names = self._reference.refutes(point | discrete, [*claims, joint], in_tail)
                 if names:
                     return names
@@ -72,9 +80,9 @@ class DensityCheck:
 
     def _discrete(
         self, logits: list[np.ndarray], power: float, point: Point, rng: np.random.Generator
-    ) -> tuple[Point, float]:
-        """Values of the summed variables, and their log probability given everything else."""
-        values, total = {}, 0.0
+    ) -> tuple[Point, np.ndarray]:
+        """Values of the summed variables, and each element's log probability given all else."""
+        values, gains = {}, [np.zeros(0)]
         for rv, table in zip(self._summed, logits, strict=True):
             with np.errstate(invalid="ignore"):
                 possible = table > -np.inf
@@ -84,9 +92,9 @@ class DensityCheck:
                     # PyMC must forbid what we do.
                     level, element = rng.permutation(np.argwhere(~possible))[0]
                     picks[element] = level
-                total += np.sum(table[picks, np.arange(len(picks))] - log_sum(table, 0))
+                gains.append(table[picks, np.arange(len(picks))] - log_sum(table, 0))
             values[rv] = self._density.conditionals[rv][0][picks].reshape(point[rv].shape)
-        return values, total
+        return values, np.concatenate(gains)
 
 
 class Examined:

@@ -7,6 +7,7 @@ import numpy as np
 import pymc as pm
 from pymc.distributions.mixture import MixtureRV
 
+from pymc_mixml._core.compat import is_model
 from pymc_mixml._core.validation import check_counts, check_finite, check_whole
 from pymc_mixml._pymc.graph.evaluate import evaluate
 from pymc_mixml._pymc.graph.gaps import takes_gaps
@@ -34,7 +35,7 @@ _POSITIVE_PARAMETERS = {
 
 
 def resolve_model(model: pm.Model | None) -> pm.Model:
-    if model is not None and not isinstance(model, pm.Model):
+    if model is not None and not is_model(model):
         raise TypeError(f"model must be a pm.Model; got {type(model).__name__}.")
     try:
         model = pm.modelcontext(model)

@@ -11,9 +11,11 @@ import pytensor
 from pytensor.compile.builders import OpFromGraph
 from pytensor.compile.mode import Mode
 from pytensor.compile.sharedvalue import SharedVariable
-from pytensor.graph.basic import Constant
+from pytensor.graph.basic import Apply, Constant
 from pytensor.raise_op import CheckAndRaise
-from pytensor.tensor.elemwise import Elemwise
+from pytensor.scalar import identity
+from pytensor.tensor.basic import MakeVector
+from pytensor.tensor.elemwise import CAReduce, Elemwise
 from pytensor.tensor.random.type import RandomType
 from scipy.special import logsumexp
 
@@ -81,7 +83,7 @@ class Interpreter:
         self._changing: list[Any] | None = None
 
     def __call__(self, given: Mapping[Any, Any]) -> list[np.ndarray]:
-        given = {v: np.asarray(x, v.dtype) if hasattr(v, "dtype") else x for v, x in given.items()}
+        given = {v: _as_value_of(v, x) for v, x in given.items()}
         with np.errstate(all="ignore"):
             if self._changing is None:
                 return self._first(given)
@@ -117,8 +119,33 @@ class Interpreter:
         return values
 
 
+def _as_value_of(variable: Any, value: Any) -> Any:
+    """Real numbers are held in double precision, whatever the graph declares."""
+    if not hasattr(variable, "dtype"):
+        return value
+    return np.asarray(value, float if variable.dtype == "float32" else variable.dtype)
+
+
+def _in_double_precision(node: Any) -> Any:
+    """The same operation on doubles. A parser could not tell single rounding from a curve."""
+    if not hasattr(node.tag, "in_doubles"):
+        op = node.op
+        inputs = [
+            x.type.clone(dtype="float64")() if getattr(x, "dtype", "") == "float32" else x
+            for x in node.inputs
+        ]
+        if name_of(node) == "Cast":
+            op = Elemwise(identity)
+        elif isinstance(op, MakeVector):
+            op = MakeVector("float64")
+        elif isinstance(op, CAReduce) and op.dtype == "float32":
+            op = op.clone(dtype="float64", acc_dtype="float64")
+        node.tag.in_doubles = op.make_node(*inputs)
+    return node.tag.in_doubles
+
+
 def _value_of(node: Any, inputs: list[Any], known: Mapping[Any, Any]) -> list[Any]:
-    values = _perform(node, inputs)
+    values = perform_node(node, inputs)
     if name_of(node) == "Log" and not np.isfinite(values[0]).all():
         return _log_sum_exp(node, known) or values
     return values
@@ -158,7 +185,7 @@ def _log_sum_exp(node: Any, known: Mapping[Any, Any]) -> list[Any] | None:
     return [np.reshape(value, np.shape(known[node.inputs[0]])).astype(node.outputs[0].dtype)]
 
 
-def _perform(node: Any, inputs: list[Any]) -> list[Any]:
+def perform_node(node: Any, inputs: list[Any]) -> list[Any]:
     op = node.op
     if isinstance(op, OpFromGraph):
         inner = dict(zip(op.inner_inputs, inputs, strict=True))
@@ -172,6 +199,10 @@ def _perform(node: Any, inputs: list[Any]) -> list[Any]:
         if core.b_ndim == 2 and not core.unit_diagonal and not getattr(core, "trans", 0):
             with contextlib.suppress(np.linalg.LinAlgError):
                 return [np.linalg.solve((np.tril if core.lower else np.triu)(matrix), right)]
+    is_single = getattr(node.outputs[0], "dtype", "") == "float32"
+    if is_single and any(getattr(x, "dtype", "") == "float64" for x in inputs):
+        node = _in_double_precision(node)
+        op = node.op
     if isinstance(op, Elemwise):
         op.prepare_node(node, None, None, "py")
     storage: list[list[Any]] = [[None] for _ in node.outputs]
@@ -182,7 +213,8 @@ def _perform(node: Any, inputs: list[Any]) -> list[Any]:
         except (NotImplementedError, AttributeError, np.exceptions.AxisError):
             # Some operations are lazy, written in C alone, or valid only once rewritten.
             stand_ins = [item.type() for item in node.inputs]
-            alone = node.clone_with_new_inputs(stand_ins).outputs
+            # A node of an inner graph may be frozen, and cannot then clone itself.
+            alone = Apply(op, stand_ins, [output.type() for output in node.outputs]).outputs
             node.tag.compiled_alone = compiled(stand_ins, alone)
     return list(map(np.asarray, node.tag.compiled_alone(*inputs)))
 

@@ -12,7 +12,15 @@ from pymc.distributions.mixture import MixtureRV
 from pymc_mixml._pymc.graph.evaluate import name_of
 from pymc_mixml._pymc.graph.internals import without_initial_values
 from pymc_mixml._pymc.graph.replay.tracing import Tracer
-from pymc_mixml._pymc.graph.replay.values import Value, choose, dense, record
+from pymc_mixml._pymc.graph.replay.values import (
+    Value,
+    choose,
+    dense,
+    in_order,
+    log_sum_exp,
+    record,
+    spread,
+)
 from pymc_mixml._pymc.graph.structure import Structure, log_density_of, without_gaps
 
 
@@ -58,12 +66,53 @@ def summands_of(total: Value) -> Value | None:
         if value.step in (np.where, choose):
             otherwise = value.arguments[2]
             is_guard = not otherwise.varies and np.all(otherwise.sample == -np.inf)
-            pending += value.arguments[1:2] * bool(is_guard)
+            if is_guard:
+                pending.append(value.arguments[1])
+            elif np.prod(value.shape) == np.prod(total.shape) and (terms := _switched(value)):
+                return _rescaled(log_sum_exp(terms, (len(value.shape),)), total)
         elif value.step is np.add or (value.step is not None and not value.passes):
             pending += value.arguments
         elif value.step is np.subtract:
             pending.append(value.arguments[0])
     return None
+
+
+def _switched(switch: Value) -> Value | None:
+    """The terms, (..., K), of a switch between log densities of which one or both are sums.
+
+    In an occupancy or a cure model, some rows can come from one component alone.
+    """
+    condition, *branches = (spread(each, switch.shape) for each in switch.arguments)
+    first, second = map(summands_of, branches)
+    if first is None and second is not None:
+        first = _as_one_of(branches[0], second, branches[1])
+    elif second is None and first is not None:
+        second = _as_one_of(branches[1], first, branches[0])
+    if first is None or second is None:
+        return None
+    count = max(first.shape[-1], second.shape[-1])
+
+    def step(is_first: np.ndarray, *tables: np.ndarray) -> np.ndarray:
+        widths = ([(0, 0)] * (x.ndim - 2) + [(0, count - x.shape[-2]), (0, 0)] for x in tables)
+        padded = (
+            np.pad(x, w, constant_values=-np.inf) for x, w in zip(tables, widths, strict=True)
+        )
+        return np.where(is_first[..., None, :], *padded)
+
+    return record(step, condition, first, second)
+
+
+def _as_one_of(single: Value, terms: Value, summed: Value) -> Value:
+    """A log density as the term that it has most steps in common with, or else as a further one."""
+    count = own = terms.shape[-1]
+    sums = (x.summands[0] for x in in_order([], [summed]) if x.summands is not None)
+    parts = next((x.arguments for x in sums if len(x.arguments) == count), ())
+    ours, *theirs = ({x for x in in_order([], [part]) if x.varies} for part in (single, *parts))
+    shared = [(len(ours & steps), -len(steps - ours)) for steps in theirs]
+    if shared and shared.count(max(shared)) == 1:
+        own = shared.index(max(shared))
+    is_own = (np.arange(max(count, own + 1)) == own)[:, None]
+    return record(lambda x: np.where(is_own, x[..., None, :], -np.inf), single)
 
 
 def _rescaled(summed: Value, total: Value) -> Value:

@@ -5,7 +5,6 @@ term, which is quick to start, and by PyMC's compiled joint density. Either can 
 where the other does not, so a value that one of them gives is accepted.
 """
 
-import warnings
 from collections.abc import Callable, Iterator, Sequence
 from functools import cached_property
 from typing import Any, NamedTuple
@@ -13,6 +12,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pymc as pm
 
+from pymc_mixml._core.doubts import ignoring
 from pymc_mixml._pymc.graph.evaluate import (
     Interpreter,
     compiled,
@@ -43,6 +43,8 @@ class Claim(NamedTuple):
     terms: tuple[Any, ...]
     value: float
     slack: float = 0.0
+    # Whether PyMC's sum need only be no higher.
+    is_bound: bool = False
 
 
 class ReferenceDensity:
@@ -69,7 +71,7 @@ class ReferenceDensity:
     @cached_property
     def _joint(self) -> Callable[..., Any]:
         model = self._model
-        with warnings.catch_warnings(action="ignore"), flags(traceback__limit=0):
+        with ignoring(), flags(traceback__limit=0):
             graphs = model.logp(self._terms, jacobian=False, sum=False)
             kept = list(map(self._rows, self._terms, graphs))
             return compiled([model.rvs_to_values[rv] for rv in self._images], kept)
@@ -119,11 +121,12 @@ class ReferenceDensity:
     def _agree(self, claim: Claim, theirs: float, in_tail: bool) -> bool:
         ours = claim.value if claim.value < np.inf else -np.inf
         if not np.isfinite(theirs):
-            return in_tail or ours == -np.inf
+            return in_tail or claim.is_bound or ours == -np.inf
         if in_tail and max(ours, theirs) < -1e12:
             return True
         tolerance = 0.02 + 1e-4 * abs(theirs) if in_tail else 2e-3 + self._precision * abs(theirs)
-        return bool(abs(ours - theirs) <= tolerance + claim.slack)
+        gap = theirs - ours if claim.is_bound else abs(theirs - ours)
+        return bool(gap <= tolerance + claim.slack)
 
 
 def has_kinks(model: pm.Model, graphs: Sequence[Any]) -> bool:

@@ -7,6 +7,7 @@ import pymc as pm
 import xarray as xr
 
 from pymc_mixml._conjugate.mixture import Draws
+from pymc_mixml._core.netcdf import with_legal_names
 from pymc_mixml._core.results import current_data
 from pymc_mixml._numerics.resampling import evenly
 from pymc_mixml._pymc.graph.evaluate import compiled, evaluate, shape_of
@@ -25,7 +26,7 @@ def checked_posterior(model: pm.Model, groups: Mapping[str, xr.Dataset]) -> xr.D
     """The draws of the model's free variables, each with dimensions (chain, draw, ...)."""
     if "posterior" not in groups:
         raise ValueError("The InferenceData has no posterior group. Pass what pm.sample returned.")
-    posterior = groups["posterior"]
+    posterior = with_legal_names(groups["posterior"], model.named_vars)
     if not {"chain", "draw"} <= set(posterior.dims) or 0 in (
         posterior.sizes["chain"],
         posterior.sizes["draw"],

@@ -49,6 +49,7 @@ class KnownComponents(Components):
 
     def __init__(self, log_densities: np.ndarray) -> None:
         """From (K, n) log densities."""
+        log_densities = np.asarray(log_densities, float)
         best = log_densities.max(axis=0)
         with np.errstate(invalid="ignore"):
             relative = np.fmax(log_densities - best, _IMPOSSIBLE)

@@ -8,6 +8,7 @@ import numpy as np
 import pymc as pm
 import xarray as xr
 
+from pymc_mixml._core.netcdf import with_legal_names
 from pymc_mixml._core.results import flattened, labels_along
 from pymc_mixml._numerics.resampling import evenly
 from pymc_mixml._pymc.density.density import marginal_density
@@ -59,6 +60,9 @@ class Fit:
         if model is None and "family" in groups and "posterior" in groups:
             model = Problem.from_groups(groups).model(groups["posterior"].sizes["component"])
         model = with_allocations(resolve_model(model))
+        if "posterior" in groups:
+            known = {*model.named_vars, *model.coords}
+            groups = {**groups, "posterior": with_legal_names(groups["posterior"], known)}
         # Recorded densities are not compared: under an asymmetric prior they depend on the labels.
         kept = ("posterior", "observed_data", "constant_data") if same_data else ("posterior",)
         posterior = checked_posterior(model, {n: groups[n] for n in kept if n in groups})

@@ -78,6 +78,11 @@ def _warn_of_spellings(values: Sequence[Any], label: str) -> None:
 def find_codes(column: pd.Series | np.ndarray, categories: Categories) -> np.ndarray:
     """Each cell's position among the categories: NaN if it is missing, and -1 if it has none."""
     lookup = {str(value): code for code, value in enumerate(categories)}
+    # Earlier releases kept the levels of a column in single precision as they were rounded.
+    rounded = (
+        (x, code) for code, x in enumerate(categories) if isinstance(x, float) and abs(x) < 1e38
+    )
+    lookup |= {str(np.float32(x)): code for x, code in rounded if float(np.float32(x)) == x}
     lookup |= {value: code for code, value in enumerate(categories)}
     places, distinct = pd.factorize(column)
     codes: list[float] = [lookup.get(x, lookup.get(str(x), -1)) for x in plain_categories(distinct)]

@@ -22,6 +22,7 @@ import pytensor.tensor as pt
 from scipy import special
 
 from pymc_mixml._conjugate.components import Components
+from pymc_mixml._core.netcdf import legal_name
 from pymc_mixml._pymc.graph.evaluate import Values
 from pymc_mixml._pymc.recognition.binding import ComponentBinding
 from pymc_mixml.families._base import Entry
@@ -64,6 +65,10 @@ class Column(ABC):
     is_coded: ClassVar[bool] = False
     # The patterns for the names of its variables and their dimensions.
     patterns: ClassVar[tuple[str, ...]] = ()
+
+    def named(self, pattern: str) -> str:
+        """The name of a variable or a dimension, from one of its ``patterns``."""
+        return legal_name(pattern.format(self.stem))
 
     # Encoding.
 

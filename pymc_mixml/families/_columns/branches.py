@@ -68,7 +68,7 @@ class Branching(Column):
 
     @classmethod
     def binding(cls, columns: Sequence[Self], blocks: Iterator[Any]) -> Bound:
-        names = [f"branch_{column.stem}" for column in columns]
+        names = [column.named("branch_{}") for column in columns]
         runs = _RunBinding(names, [column.n_own for column in columns])
         return BetaBinding(runs), next(blocks).width
 
@@ -76,10 +76,10 @@ class Branching(Column):
     def add_variables(cls, columns: Sequence[Self]) -> list[Any]:
         found = []
         for column in columns:
-            dim = f"{column.stem}_branch"
+            dim = column.named("{}_branch")
             pm.modelcontext(None).add_coord(dim, list(column.branches))
             alpha, beta = np.array(list(column.branches.values()), dtype=float).T
-            found.append(pm.Beta(f"branch_{column.stem}", alpha, beta, dims=("component", dim)))
+            found.append(pm.Beta(column.named("branch_{}"), alpha, beta, dims=("component", dim)))
         return found
 
     @classmethod
@@ -94,4 +94,4 @@ class Branching(Column):
 
     @classmethod
     def own_draws(cls, columns: Sequence[Self], variables: Values) -> list[np.ndarray]:
-        return [variables[f"branch_{column.stem}"] for column in columns]
+        return [variables[column.named("branch_{}")] for column in columns]

@@ -35,7 +35,7 @@ class Coded(Column):
         return own
 
     def add_dimension(self) -> tuple[str, str]:
-        dim = f"{self.stem}_category"
+        dim = self.named("{}_category")
         pm.modelcontext(None).add_coord(dim, list(map(str, self.categories)))
         return "component", dim
 
@@ -78,12 +78,12 @@ class Category(Coded):
     @classmethod
     def binding(cls, columns: Sequence[Self], blocks: Iterator[Any]) -> Bound:
         block = next(blocks)
-        return ProbabilityBinding([f"p_{x.stem}" for x in columns], block.sizes), block.width
+        return ProbabilityBinding([x.named("p_{}") for x in columns], block.sizes), block.width
 
     @classmethod
     def add_variables(cls, columns: Sequence[Self]) -> list[Any]:
         return [
-            pm.Dirichlet(f"p_{x.stem}", np.full(x.n_own, x.concentration), dims=x.add_dimension())
+            pm.Dirichlet(x.named("p_{}"), np.full(x.n_own, x.concentration), dims=x.add_dimension())
             for x in columns
         ]
 
@@ -94,7 +94,7 @@ class Category(Coded):
 
     @classmethod
     def own_draws(cls, columns: Sequence[Self], variables: Values) -> list[np.ndarray]:
-        return [variables[f"p_{column.stem}"] for column in columns]
+        return [variables[column.named("p_{}")] for column in columns]
 
 
 @dataclass(frozen=True)

@@ -24,13 +24,14 @@ def with_stems(columns: Columns) -> tuple[Column, ...]:
     for position, column in enumerate(columns):
         # netCDF takes a slash for a path. PyMC takes a double colon, or one at either end,
         # for a nested model, and a last "__" for a transform.
-        first = stem = re.sub(r"/|::|:\Z|^:|\0", "_", str(column.name))
-        for number in itertools.count(2):
-            names = {pattern.format(stem) for pattern in column.patterns}
-            if len(names - taken) == len(column.patterns) and stem[-2:] != "__":
-                break
-            stem = f"{first}_{number}"
+        stem = re.sub(r"/|::|:\Z|^:|\0", "_", str(column.name))
         named[position] = replace(column, stem=stem)
+        for number in itertools.count(2):
+            names = set(map(named[position].named, column.patterns))
+            is_transform = any(name.endswith("__") for name in (named[position].stem, *names))
+            if len(names - taken) == len(column.patterns) and not is_transform:
+                break
+            named[position] = replace(column, stem=f"{stem}_{number}")
         taken |= names
     return tuple(named)
 

@@ -86,7 +86,7 @@ class Scale(Branching, Coded):
     def add_variables(cls, columns: Sequence[Self]) -> list[Any]:
         found = super().add_variables(columns)
         for x, own in zip(columns, found, strict=True):
-            pm.Deterministic(f"p_{x.stem}", x.probabilities(own), dims=x.add_dimension())
+            pm.Deterministic(x.named("p_{}"), x.probabilities(own), dims=x.add_dimension())
         return found
 
     def summary(self, own: np.ndarray, normal: Any) -> Iterator[Entry]:

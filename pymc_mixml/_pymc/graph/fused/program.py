@@ -27,6 +27,8 @@ def to_nodes(point: Value, outputs: Sequence[Value]) -> tuple[Nodes, list[np.nda
     nodes, outputs = Nodes(size), [dense(output) for output in outputs]
     known = {point: Symbols(nodes, terms(np.arange(1, size + 1)[:, None], 1.0, 0.0))}
     order = in_order([point], outputs)[1:]
+    if any(value.varies and value.sample.dtype == object for value in order):
+        raise NotFusable("its density has an array whose shape changes")
     if sum(value.stored[..., 0].size for value in order if value.varies) > 4 * MOST_NODES:
         raise NotFusable(TOO_LARGE)
     with np.errstate(all="ignore"):

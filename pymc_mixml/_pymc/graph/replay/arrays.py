@@ -24,6 +24,7 @@ from pymc_mixml._pymc.graph.replay.values import (
     squeeze_repeats,
     stable_log_sum,
     stack,
+    with_logs,
 )
 
 Rule = Callable[[Any, list[Value]], Value]
@@ -56,10 +57,11 @@ def _shuffle(node: Any, arguments: list[Value]) -> Value:
     axes = (*dropped, *kept, ndim)
     index = (0,) * len(dropped) + tuple(None if axis == "x" else slice(None) for axis in order)
     shape = tuple(1 if axis == "x" else source.shape[axis] for axis in order)
-    result = record(lambda x: x.transpose(axes)[index], source, shape=shape, passes=0)
-    if log := source.log:
-        result.log = lambda: _shuffle(node, [log()])
-    return result
+
+    def shuffled(sources: list[Value]) -> Value:
+        return record(lambda x: x.transpose(axes)[index], *sources, shape=shape, passes=0)
+
+    return with_logs(shuffled, arguments)
 
 
 def _move(node: Any, arguments: list[Value]) -> Value:
@@ -74,12 +76,16 @@ def _move(node: Any, arguments: list[Value]) -> Value:
         carriers = [i for i in positions if arguments[i].shape]
     if any(arguments[i].varies for i in positions if i not in carriers):
         return _look_up(node, arguments)
-    result = _gather(node, arguments, carriers)
+
+    def gathered(sources: list[Value]) -> Value:
+        changed = dict(zip(carriers, sources, strict=True))
+        return _gather(node, [changed.get(i, x) for i, x in enumerate(arguments)], carriers)
+
+    sources = [arguments[i] for i in carriers]
+    # A diagonal matrix has zeros that are copied from nowhere.
+    result = gathered(sources) if "Diag" in name else with_logs(gathered, sources)
     if (dtype := np.dtype(node.outputs[0].dtype)).kind != "f" and result.stored.dtype != dtype:
         return elementwise(lambda x: x.astype(dtype), result)
-    adds_nothing = carriers == [0] and "Diag" not in name
-    if adds_nothing and result is not arguments[0] and (log := arguments[0].log):
-        result.log = lambda: _gather(node, [log(), *arguments[1:]], carriers)
     return result
 
 
@@ -108,15 +114,12 @@ def _look_up(node: Any, arguments: list[Value]) -> Value:
     rows, count = elementwise(position, *wide, passes=4), int(np.prod(lengths))
     shape = (*rows.shape, *rest)
 
-    def entries(source: Value) -> Value:
-        flat = record(lambda x: x.reshape(count, -1, x.shape[-1]), dense(source), passes=0)
+    def entries(sources: list[Value]) -> Value:
+        flat = record(lambda x: x.reshape(count, -1, x.shape[-1]), dense(*sources), passes=0)
         found = record(looked_up, flat, dense(rows), passes=10)
         return record(lambda x: x.reshape(*shape, x.shape[-1]), found, passes=1)
 
-    result = entries(table)
-    if log := table.log:
-        result.log = lambda: entries(log())
-    return result
+    return with_logs(entries, [table])
 
 
 def _gather(node: Any, arguments: list[Value], carriers: list[int]) -> Value:
@@ -153,11 +156,7 @@ def _gather(node: Any, arguments: list[Value], carriers: list[int]) -> Value:
 
 
 def _make_vector(node: Any, arguments: list[Value]) -> Value:
-    result = stack(arguments)
-    logs = [argument.log for argument in arguments if argument.log]
-    if len(logs) == len(arguments):
-        result.log = lambda: stack([log() for log in logs])
-    return result
+    return with_logs(stack, arguments)
 
 
 def _axes(axis: Any, value: Value) -> tuple[int, ...]:
@@ -172,7 +171,7 @@ def reduce_rule(node: Any, arguments: list[Value]) -> Value:
         return source
     reducer = _REDUCERS[type(node.op.scalar_op).__name__]
     result = record(lambda x: reducer.reduce(x, axes), dense(source))
-    if reducer is np.add and (log := source.log):
+    if reducer is np.add and (log := source.log) and not source.is_signed:
         result.log = lambda: log_sum_exp(log(), axes)
     return result
 

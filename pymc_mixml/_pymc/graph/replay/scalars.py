@@ -15,6 +15,7 @@ from pymc_mixml._pymc.graph.replay.values import (
     constant,
     elementwise,
     log_sum_of,
+    with_logs,
 )
 
 _VARIADIC = {"Add": np.add, "Mul": np.multiply}
@@ -67,13 +68,17 @@ def scalar_rule(scalar_op: Any, dtype: str, arguments: list[Value]) -> Value:
 
 
 def switch(condition: Value, chosen: Value, otherwise: Value) -> Value:
+    return with_logs(lambda branches: _chosen(condition, *branches), [chosen, otherwise])
+
+
+def _chosen(condition: Value, chosen: Value, otherwise: Value) -> Value:
     shape = _shape_of([condition, chosen, otherwise])
     if not condition.varies:
         for branch, taken in ((chosen, np.all), (otherwise, lambda c: not np.any(c))):
             if taken(condition.sample) and branch.shape == shape:
                 return branch
     if otherwise.varies and not chosen.varies:
-        return switch(elementwise(np.logical_not, condition), otherwise, chosen)
+        return _chosen(elementwise(np.logical_not, condition), otherwise, chosen)
     result = elementwise(np.where, condition, chosen, otherwise, passes=3)
     if (result.stored.shape, result.stored.dtype) == (chosen.stored.shape, chosen.stored.dtype):
         return elementwise(choose, condition, chosen, otherwise, passes=0.2)
@@ -85,7 +90,8 @@ def _shape_of(values: list[Value]) -> tuple[int, ...]:
 
 
 def _spread(value: Value, shape: tuple[int, ...]) -> Value:
-    return elementwise(np.add, value, constant(np.zeros(shape, value.stored.dtype)))
+    zeros = constant(np.zeros(shape, value.stored.dtype))
+    return with_logs(lambda sources: elementwise(np.add, *sources, zeros), [value])
 
 
 def _as_type(value: Value, dtype: str) -> Value:
@@ -111,18 +117,41 @@ def _function_of(scalar_op: Any) -> tuple[Callable[..., Any], float]:
     return function, _PASSES.get(name, _SPECIAL_PASSES if "scipy" in module else 1)
 
 
+def _as_symmetric_link(name: str, arguments: list[Value]) -> tuple[Any, Value, float] | None:
+    """(log F, x, scale), if the operation gives F(scale x) for the logistic or the normal F."""
+    if name == "Sigmoid":
+        return special.log_expit, arguments[0], 1.0
+    if name == "Mul" and len(arguments) == 2:
+        for half, other in (arguments, arguments[::-1]):
+            if _equals(half, 0.5) and other.step is special.erfc:
+                return special.log_ndtr, other.arguments[0], -np.sqrt(2)
+    if name in ("TrueDiv", "Reciprocal") and arguments[-1].step is np.add:
+        above, below = arguments[:-1], arguments[-1].arguments
+        for one, odds in (below, below[::-1]):
+            if _equals(one, 1) and odds.step is np.exp:
+                if above == [odds]:
+                    return special.log_expit, odds.arguments[0], 1.0
+                if all(_equals(x, 1) for x in above):
+                    return special.log_expit, odds.arguments[0], -1.0
+    return None
+
+
+def _scaled(value: Value, scale: float) -> Value:
+    return value if scale == 1 else elementwise(np.multiply, value, constant(np.float64(scale)))
+
+
 def _remember_logs(name: str, result: Value, arguments: list[Value]) -> None:
     first = arguments[0]
-    logs = [argument.log for argument in arguments if argument.log]
+    logs = [argument.log for argument in arguments if argument.log and not argument.is_signed]
     if name == "Exp":
         result.log = lambda: first
-    elif name == "Sigmoid":
-        result.log = lambda: elementwise(special.log_expit, first, passes=30)
-        result.log_complement = lambda: elementwise(
-            special.log_expit, elementwise(np.negative, first), passes=30
-        )
+    elif (link := _as_symmetric_link(name, arguments)) and link[1].shape == result.shape:
+        log_cdf, x, scale = link
+        result.log = lambda: elementwise(log_cdf, _scaled(x, scale), passes=30)
+        result.log_complement = lambda: elementwise(log_cdf, _scaled(x, -scale), passes=30)
     elif name == "Sub" and _equals(first, 1) and result.shape == arguments[1].shape:
         result.log, result.log_complement = arguments[1].log_complement, arguments[1].log
+        result.is_signed = arguments[1].is_signed
     elif len(logs) < len(arguments):
         return
     elif name == "Mul":

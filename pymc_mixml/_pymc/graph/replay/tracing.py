@@ -17,12 +17,12 @@ from pytensor.tensor.random.op import RandomVariable
 from pymc_mixml._pymc.graph.evaluate import evaluate, name_of, stored_value, walk
 from pymc_mixml._pymc.graph.internals import support_shape
 from pymc_mixml._pymc.graph.replay.arrays import RULES, perform, reduce_rule
+from pymc_mixml._pymc.graph.replay.ragged import LOOP_PASSES, is_ragged, member_by_member, regular
 from pymc_mixml._pymc.graph.replay.scalars import scalar_rule, switch
 from pymc_mixml._pymc.graph.replay.values import Value, constant, dense, placeholder, record
 
 _UNCHANGED = {"SpecifyShape", "ViewOp", "DeepCopyOp", "ScalarFromTensor", "TensorFromScalar"}
 _UNCHANGED |= {"SpecifyAssumptions", "DisconnectedGrad", "ZeroGrad"}
-_LOOP_PASSES = 50_000
 
 
 class Tracer:
@@ -34,7 +34,8 @@ class Tracer:
 
     def trace(self, outputs: Sequence[Any], given: Mapping[Any, Value]) -> list[Value]:
         """Values of graphs in which the variables of ``given`` take those values."""
-        return walk(outputs, dict(given), self._leaf, self._shared)
+        values = walk(outputs, dict(given), self._leaf, self._shared)
+        return list(map(regular, outputs, values))
 
     def _leaf(self, variable: Any) -> Value:
         if variable not in self._constants:
@@ -56,6 +57,8 @@ class Tracer:
         op, name = node.op, name_of(node)
         if isinstance(op, OpFromGraph) and name not in RULES:
             return self._inline(node, arguments)
+        if is_ragged(node, arguments):
+            return self._ragged(node, arguments)
         if isinstance(op, CheckAndRaise):
             return [_checked(*arguments)]
         if name == "IfElse":
@@ -87,9 +90,12 @@ class Tracer:
             return self._inline(node, arguments)
         return self._loop(node, arguments, expected)
 
+    def _ragged(self, node: Any, arguments: list[Value]) -> list[Value]:
+        return member_by_member(node, arguments)
+
     def _inline(self, node: Any, arguments: list[Value]) -> list[Value]:
         inner = dict(zip(node.op.inner_inputs, arguments, strict=True))
-        return self.trace(node.op.inner_outputs, inner)
+        return walk(node.op.inner_outputs, inner, self._leaf, self._shared)
 
     def _random(self, node: Any, arguments: list[Value]) -> list[Value]:
         """A distribution inside a density is there for its shape alone."""
@@ -118,7 +124,7 @@ class Tracer:
                         result[..., member] = np.nan
                 return result
 
-            passes = 1 + _LOOP_PASSES / max(like.size, 1)
+            passes = 1 + LOOP_PASSES / max(like.size, 1)
             return record(step, *(dense(arguments[i]) for i in varying), passes=passes)
 
         return [output(position) for position in range(len(expected))]
@@ -128,6 +134,9 @@ class LooplessTracer(Tracer):
     """Raises NotImplementedError where `Tracer` would apply a node to one member at a time."""
 
     def _loop(self, node: Any, arguments: list[Value], expected: list[Any]) -> list[Value]:
+        raise NotImplementedError
+
+    def _ragged(self, node: Any, arguments: list[Value]) -> list[Value]:
         raise NotImplementedError
 
 

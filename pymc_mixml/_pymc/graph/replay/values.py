@@ -38,6 +38,8 @@ class Value:
     # Builders of log(value) and log(1 - value) that do not overflow, where the history allows.
     log: Callable[[], "Value"] | None = None
     log_complement: Callable[[], "Value"] | None = None
+    # Whether it may be negative for all that it has a ``log``.
+    is_signed: bool = False
     # If it is the log of a sum of exponentials: the exponents, and the axis that they lie along.
     summands: tuple["Value", int] | None = None
 
@@ -73,6 +75,34 @@ def record(
     if not any(argument.varies for argument in arguments):
         return constant(np.broadcast_to(sample[..., 0], shape))
     return Value(shape, sample, True, step, arguments, passes)
+
+
+def with_logs(copy: Callable[[list[Value]], Value], sources: list[Value]) -> Value:
+    """The result of an operation that only copies elements, which copies their logarithms too."""
+    result = copy(sources)
+    if result in sources:
+        return result
+
+    def log(x: Value) -> Value:
+        return x.log() if x.log else elementwise(np.log, x, passes=4)
+
+    def log_complement(x: Value) -> Value:
+        if x.log_complement:
+            return x.log_complement()
+        return elementwise(np.log1p, elementwise(np.negative, x), passes=5)
+
+    if any(x.log for x in sources):
+        result.log = lambda: copy(list(map(log, sources)))
+        result.is_signed = not all(map(is_never_negative, sources))
+    if any(x.log_complement for x in sources):
+        result.log_complement = lambda: copy(list(map(log_complement, sources)))
+    return result
+
+
+def is_never_negative(value: Value) -> bool:
+    if not value.varies:
+        return bool(np.all(value.sample >= 0))
+    return value.log is not None and not value.is_signed
 
 
 def dense(value: Value) -> Value:
