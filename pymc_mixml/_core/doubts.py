@@ -1,10 +1,11 @@
 """Reasons to distrust a result, and the package's warning."""
 
 import inspect
+import itertools
 import re
 import threading
 import warnings
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
 from enum import StrEnum, auto
 from pathlib import Path
@@ -63,8 +64,25 @@ class Doubt(NamedTuple):
 def reason_for(doubts: Iterable[Doubt]) -> str:
     """Every doubt's sentence, and then each of their cures once."""
     doubts = list(doubts)
-    cures = (cure for doubt in doubts for cure in re.split(r"(?<=\.) (?=[A-Z])", doubt.cure))
-    return " ".join(dict.fromkeys([*(doubt.sentence for doubt in doubts), *cures]))
+    return " ".join(dict.fromkeys([*(doubt.sentence for doubt in doubts), *_cures(doubts)]))
+
+
+def reasons_by_k(doubts: Mapping[int, Sequence[Doubt]]) -> str:
+    """The same for several K."""
+    each = (
+        " ".join([f"K={k}:", *dict.fromkeys(doubt.sentence for doubt in own)])
+        for k, own in doubts.items()
+        if own
+    )
+    return " ".join([*each, *_cures(itertools.chain(*doubts.values()))])
+
+
+def _cures(doubts: Iterable[Doubt]) -> list[str]:
+    """Of two that begin with the same advice, as in "Raise budget=, or ...", the first."""
+    cures: dict[str, str] = {}
+    for doubt in doubts:
+        cures.setdefault(re.split(r", or |\.$", doubt.cure)[0], doubt.cure)
+    return list(cures.values())
 
 
 class Verdict(NamedTuple):

@@ -10,6 +10,7 @@ import xarray as xr
 from pymc.backends.arviz import find_constants, find_observations
 
 import pymc_mixml
+from pymc_mixml._core.doubts import reasons_by_k
 from pymc_mixml._core.estimate import Estimate
 
 # Format 2 adds to format 1 and changes nothing in it, so both are read by the same code.
@@ -103,12 +104,8 @@ def evidence_by_k(estimates: Mapping[int, Estimate], **attrs: Any) -> xr.Dataset
     columns = {name: ("k", [row[name] for row in rows]) for name in rows[0]}
     columns["floor"] = "k", [each.diagnostics.get("floor", np.nan) for each in estimates.values()]
     columns["confirmed_within"] = "k", [_confirmed_within(each) for each in estimates.values()]
-    reasons = (
-        f"K={k}: {row['reason']}" for k, row in zip(estimates, rows, strict=True) if row["reason"]
-    )
-    return xr.Dataset(
-        columns, {"k": list(estimates)}, provenance(reason=" ".join(reasons), **attrs)
-    )
+    reason = reasons_by_k({k: each.doubts for k, each in estimates.items()})
+    return xr.Dataset(columns, {"k": list(estimates)}, provenance(reason=reason, **attrs))
 
 
 def flattened(draws: xr.DataArray) -> np.ndarray:

@@ -14,7 +14,7 @@ import xarray as xr
 from pymc_mixml._conjugate.draws.labels import relabelled
 from pymc_mixml._core.allocations import modes_by_k
 from pymc_mixml._core.compat import Result, groups_of, is_model, is_result, make_result
-from pymc_mixml._core.doubts import warn
+from pymc_mixml._core.doubts import reasons_by_k, warn
 from pymc_mixml._core.draws import MOST_DRAWS, draws_by_k
 from pymc_mixml._core.estimate import Estimate, Settings, StoredDraws
 from pymc_mixml._core.limits import MOST_COMPONENTS, check_count
@@ -48,6 +48,7 @@ from pymc_mixml.families._table.artefacts import check_artefacts
 _FIRST_REACH, _BEYOND = 10, 1e-3
 # The draws kept for a K that is far from the most probable. More are made from them on demand.
 _FEW_DRAWS = 100
+_STOPPED = "The run was stopped by Ctrl-C."
 
 Builder = Callable[[int], pm.Model]
 
@@ -116,7 +117,8 @@ def select(
     """Estimate the log evidence and the posterior probability of each number of components K.
 
     A K whose estimate fails, or that Ctrl-C leaves unfinished, stays in the result with its reason
-    and no probability. A `MixtureWarning` says if the most probable K is the largest tried.
+    and no probability. A `MixtureWarning` says if the run was stopped, or if the most probable K is
+    the largest tried.
 
     Parameters
     ----------
@@ -210,17 +212,27 @@ def select(
                 wider = _log_prior(prior, ks)
                 answer, log_prior = rounds.answer(ks, wider), wider
             except KeyboardInterrupt:
-                break
+                rounds.is_stopped = True
             group = _evidence_group(answer, log_prior, method=method, random_seed=seed)
     groups = problem.to_groups() if isinstance(problem, Problem) else jobs.data
     has_kinds = "kind" in groups.get("family", ())
     if progressbar and has_kinds and len(set(groups["family"]["kind"].values)) > 1:
         tell(groups["family"].attrs["description"])
+    has_kernels = isinstance(problem, Problem) and problem.has_kernels
+    stored = {k: None if has_kernels else x.draws for k, x in answer.estimates.items()}
+    try:
+        if isinstance(problem, Problem) and has_kernels:
+            stored = _family_draws(problem, answer, group, jobs)
+        if is_inferred:
+            best = int(group["probability"].idxmax())
+            check_artefacts(problem, best, stored[best], threads)
+    except KeyboardInterrupt:
+        # Draws that are missing are made when they are wanted.
+        rounds.is_stopped = True
+    if rounds.is_stopped:
+        group["note"] = "k", [f"{note} {_STOPPED}".strip() for note in group["note"].values]
+        warn(f"{_STOPPED} What was finished is kept.")
     _warn_about(group, answer, log_prior)
-    stored = _stored_draws(problem, answer, group, jobs)
-    if is_inferred:
-        best = int(group["probability"].idxmax())
-        check_artefacts(problem, best, stored[best], threads)
     groups |= {"evidence": group, "draws": draws_by_k(stored)}
     return make_result(groups | _further_groups(answer, group))
 
@@ -267,7 +279,7 @@ def _reach(group: xr.Dataset) -> int:
 
 def _warn_about(group: xr.Dataset, answer: Answer, log_prior: np.ndarray) -> None:
     if doubted := in_doubt(answer.estimates, log_prior):
-        warn("Not reliable: " + " ".join(f"K={k}: {answer.estimates[k].reason}" for k in doubted))
+        warn("Not reliable: " + reasons_by_k({k: answer.estimates[k].doubts for k in doubted}))
     ks = list(answer.estimates)
     if len(ks) > 1 and ks[group["probability"].values.argmax()] == max(ks):
         warn(
@@ -292,17 +304,15 @@ def _labelled_draws(
     return StoredDraws(values, draws.shape[0], verdict, k)
 
 
-def _stored_draws(
-    problem: Problem | Builder, answer: Answer, evidence: xr.Dataset, jobs: Jobs
+def _family_draws(
+    problem: Problem, answer: Answer, evidence: xr.Dataset, jobs: Jobs
 ) -> dict[int, StoredDraws | None]:
     probability, stored = evidence["probability"].values, {}
     for (k, estimate), own in zip(answer.estimates.items(), probability, strict=True):
-        stored[k] = estimate.draws
-        if isinstance(problem, Problem) and problem.has_kernels:
-            most = MOST_DRAWS if own >= NEARLY_TIED * probability.max() else _FEW_DRAWS
-            rng = np.random.default_rng([jobs.seed, 0, k])
-            own_settings = replace(jobs.settings, rng=rng, executor=None)
-            stored[k] = _labelled_draws(problem, k, estimate, most, own_settings)
+        most = MOST_DRAWS if own >= NEARLY_TIED * probability.max() else _FEW_DRAWS
+        rng = np.random.default_rng([jobs.seed, 0, k])
+        own_settings = replace(jobs.settings, rng=rng, executor=None)
+        stored[k] = _labelled_draws(problem, k, estimate, most, own_settings)
     return stored
 
 

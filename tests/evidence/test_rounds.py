@@ -48,7 +48,7 @@ def test_a_later_round_repeats_no_request(monkeypatch):
 
 def test_ctrl_c_before_any_check_is_told(monkeypatch):
     monkeypatch.setattr(Jobs, "run", ctrl_c)
-    with pytest.warns(mx.MixtureWarning, match="Ctrl-C came before any check"):
+    with pytest.warns(mx.MixtureWarning, match="Ctrl-C came before its check"):
         found = mx.select(TWO, range(1, 4), family="normal", **QUIET)["evidence"]
     assert found["reliable"].values.tolist() == [True, False, False]
 

@@ -33,6 +33,8 @@ class Progress:
     best: Estimate | None = None
     # Points from the posterior, (size, any), as each source last saw it.
     points: dict[str, np.ndarray] = field(default_factory=dict)
+    # An estimator and its check, once the check has a value and nothing else is in question.
+    checking: tuple[Estimator, Estimator] | None = None
     _best_source: str = ""
 
     def points_behind(self, estimate: Estimate) -> np.ndarray:

@@ -120,6 +120,8 @@ class AllK:
         self._log_prior[self._rows] = log_prior
         self._chains_budget = self._settings.budget
         self._modes: dict[int, tuple[float, Modes]] = {}
+        # Whether the estimates that check the chains have all run.
+        self._is_checked = False
 
     def start(
         self,
@@ -158,7 +160,9 @@ class AllK:
         if chains.lowest == max(self._ks):
             # They have no ratio to measure, and only look for better modes.
             budget *= _ONLY_SEARCHING
-        self._estimate(self._first_targets())
+        requests = self._jobs.requests
+        self._estimate({k: se for k, se in self._first_targets().items() if k not in requests})
+        self._is_checked = True
         for _ in range(_MOST_ROUNDS):
             shortfall = max(self._shortfalls()[0], 2.0 * bool(self._known.disputed))
             # The chains at most double their work in a round, and skip a round that adds little.
@@ -202,7 +206,7 @@ class AllK:
             targets[max(likeliest, min(2, max(self._ks)))] = ROUGH_SE
         is_cheap = _ROUGH_SWEEPS * self._source.mixture(anchor).sweep_cost < _CHEAP_SECONDS
         targets[anchor] = BEST_SE if is_cheap else ROUGH_SE
-        return {k: se for k, se in targets.items() if k not in self._jobs.requests}
+        return targets
 
     def _shortfalls(self) -> tuple[float, dict[int, float]]:
         """How many times their work the chains seem to need, and the K that need a better error."""
@@ -304,9 +308,10 @@ class AllK:
         estimates = {
             k: x.noted(floor=x.diagnostics.get("floor", -np.inf)) for k, x in estimates.items()
         }
-        if is_stopped and self._jobs.cross_check and not self._jobs.estimates.keys() - {1}:
-            doubt = Doubt(Code.UNCONFIRMED, "Ctrl-C came before any check.", "Let the run finish.")
-            estimates = {k: x.doubted(doubt if k > 1 else None) for k, x in estimates.items()}
+        if is_stopped and self._jobs.cross_check and not self._is_checked:
+            doubt = Doubt(Code.UNCONFIRMED, "Ctrl-C came before its check.", "Let the run finish.")
+            for k in estimates.keys() - self._known.own.keys() - {1}:
+                estimates[k] = estimates[k].doubted(doubt)
         held, fit = held_across(estimates, lift=True), self._known.fit
         covariance = fit.evidence_covariance[np.ix_(self._rows, self._rows)]
         # What the floors have added to an error.

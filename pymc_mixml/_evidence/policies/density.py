@@ -22,7 +22,7 @@ from pymc_mixml._evidence.density.task import Task
 from pymc_mixml._evidence.density.tempering import PowerPath
 from pymc_mixml._evidence.policies import density_auto, density_named
 from pymc_mixml._evidence.policies.pilot_runs import full_size
-from pymc_mixml._evidence.verdict import RAN_OUT, concluded
+from pymc_mixml._evidence.verdict import RAN_OUT, checked, concluded
 from pymc_mixml._mcmc.proposals.labelled import MAX_LABELS
 from pymc_mixml._numerics.resampling import evenly
 from pymc_mixml._pymc.density.prior.point_masses import without_point_masses
@@ -156,6 +156,10 @@ def _cut_short(task: Task, method: str, cross_check: bool) -> Estimate:
         task.progress.keep("pilot", *smc.unfinished(path, smc.start(path, 3, 1, task.spawn())))
     best = task.progress.best
     assert best is not None
+    if method == "auto" and task.progress.checking is not None:
+        estimator, check = task.progress.checking
+        note = "The run was stopped at the end of its budget, after the check."
+        return checked(estimator.estimate, check.estimate, RAN_OUT).noted(note)
     has_said_so = any(doubt.code == Code.OUT_OF_BUDGET for doubt in best.doubts)
     if has_said_so or (best.method == method and not cross_check):
         return best

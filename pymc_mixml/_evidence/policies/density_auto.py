@@ -19,9 +19,9 @@ from pymc_mixml._evidence.density.importance import Importance
 from pymc_mixml._evidence.density.task import Task
 from pymc_mixml._evidence.density.tempering import Tempering
 from pymc_mixml._evidence.estimator import ranked, refine
-from pymc_mixml._evidence.policies.pilot_runs import run_pilots, small_size
+from pymc_mixml._evidence.policies.pilot_runs import PilotRuns, run_pilots, small_size
 from pymc_mixml._evidence.verdict import CHECK_SE, WORK_HARDER, checked, disagree, finds_more
-from pymc_mixml._mcmc.proposals.labelled import MAX_LABELS, Proposal
+from pymc_mixml._mcmc.proposals.labelled import MAX_LABELS
 from pymc_mixml._pymc.density.target import Population
 
 # Beyond this many coordinates, only Gibbs sweeps carry a sample from the prior in good time.
@@ -29,7 +29,7 @@ _LARGE = 45
 # Fractions of the budget that is left at the time. Importance sampling gets little until its check
 # has run, and never all, so that a bridge can follow.
 _IMPORTANCE_FIRST, _IMPORTANCE_LATER = 0.25, 0.8
-_BRIDGE, _ANNEALING = 0.5, 0.3
+_BRIDGE, _ANNEALING = 0.25, 0.3
 # SMC from the prior: what it plans on when a bridge follows, and when it stands alone.
 _SMC, _SMC_ALONE = 0.6, 0.95
 # How often the bridge may start again from what annealing found.
@@ -60,9 +60,16 @@ def estimate(
     return _by_smc(task, DataTempering(task, path, _SMC * budget.left), None, given, target_se)
 
 
-def _annealed(task: Task, proposal: Proposal, target_se: float) -> Annealing:
-    """A check: rougher than the estimate, but fine enough to show a small missed mode."""
-    annealing = Annealing(task, proposal).start()
+def _annealed(
+    task: Task, estimator: Importance | Bridge, target_se: float, is_enough: bool = True
+) -> Annealing:
+    """A check: rougher than the estimate, but fine enough to show a small missed mode.
+
+    ``is_enough`` if no other check is needed, should the budget end the run from here on.
+    """
+    task.progress.checking = None
+    annealing = Annealing(task, estimator.proposal).start()
+    task.progress.checking = (estimator, annealing) if is_enough else None
     check_se = min(CHECK_SE, max(2.5 * target_se, CHECK_SE / 2))
     refine(annealing, check_se, _ANNEALING * task.budget.left)
     return annealing
@@ -82,9 +89,10 @@ def _if_easy(
     if result.doubts or pilots.found_more_than(value) or not pilots.account_for(value):
         return None, found
     if cross_check:
-        annealing = _annealed(task, importance.proposal, target_se)
+        annealing = _annealed(task, importance, target_se)
         result = refine(importance, target_se, _IMPORTANCE_LATER * task.budget.left)
         result = checked(result, annealing.estimate, WORK_HARDER)
+        task.progress.checking = None
         found.append(annealing.population)
     return None if result.doubts else result, found
 
@@ -96,30 +104,32 @@ def _if_hard(
     bridge = Bridge(task, pilots.populations).start()
     if not cross_check:
         return refine(bridge, target_se), bridge.population
-    refine(bridge, target_se, _BRIDGE * budget.left)
+    # The check comes early, so that a run that is stopped has had it.
+    refine(bridge, max(target_se, CHECK_SE), _BRIDGE * budget.left)
     if not task.target.is_dequantised:
-        bridge, check = _agreeing_with_annealing(task, bridge, target_se)
+        bridge, check = _agreeing_with_annealing(task, pilots, bridge, target_se)
         if pilots.account_for(bridge.estimate.log_evidence):
             result = checked(refine(bridge, target_se, budget.left), check, WORK_HARDER)
             # SMC from the prior would cost as much again as all the work so far.
             if not result.doubts or budget.left < budget.spent:
                 return result, bridge.population
+        task.progress.checking = None
     tempering = Tempering(task, pilots.smc, [bridge.population], _SMC * budget.left)
     return _by_smc(task, tempering, bridge, [bridge.population], target_se)
 
 
 def _agreeing_with_annealing(
-    task: Task, bridge: Bridge, target_se: float
+    task: Task, pilots: PilotRuns, bridge: Bridge, target_se: float
 ) -> tuple[Bridge, Estimate]:
     """A bridge whose chains lack some of the posterior starts again, from annealed points too."""
-    annealing = _annealed(task, bridge.proposal, target_se)
-    for _ in range(_MOST_RESTARTS):
+    for restarts in range(_MOST_RESTARTS + 1):
+        is_enough = pilots.account_for(bridge.estimate.log_evidence)
+        annealing = _annealed(task, bridge, target_se, is_enough)
         is_amiss = bridge.estimate.doubts or finds_more(annealing.estimate, bridge.estimate)
-        if not is_amiss or task.budget.left < bridge.budget.spent:
+        if not is_amiss or task.budget.left < bridge.budget.spent or restarts == _MOST_RESTARTS:
             break
         bridge = Bridge(task, [annealing.population, bridge.population]).start()
-        refine(bridge, target_se, _BRIDGE * task.budget.left)
-        annealing = _annealed(task, bridge.proposal, target_se)
+        refine(bridge, max(target_se, CHECK_SE), _BRIDGE * task.budget.left)
     return bridge, annealing.estimate
 
 

@@ -115,7 +115,7 @@ class Proposal:
         order = draw_orders(self.router.log_affinity[term].transpose(1, 2, 0), rng)
         scores = rng.standard_normal((mixture.size, count))
         scores *= np.sqrt(mixture.degrees / rng.chisquare(mixture.degrees, count))
-        return self._place(term, order, scores)
+        return self.place(term, order, scores)
 
     def crank_nicolson(
         self, routed: Routed, rng: np.random.Generator, one_component: bool
@@ -136,9 +136,9 @@ class Proposal:
         spread = degrees + np.square(routed.scores).sum(axis=0)
         noise = length * np.sqrt(spread / rng.chisquare(degrees + size, count))
         scores = np.sqrt(1 - length**2) * routed.scores + noise * rng.standard_normal((size, count))
-        return self._place(routed.term, routed.order, scores)
+        return self.place(routed.term, routed.order, scores)
 
-    def _place(
+    def place(
         self, term: np.ndarray, order: np.ndarray, scores: np.ndarray
     ) -> tuple[np.ndarray, Routed]:
         """The points that have these terms, labellings and scores."""

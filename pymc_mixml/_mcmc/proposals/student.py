@@ -14,6 +14,9 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import gammaln, softmax
 
+# Gathering so many numbers takes as long as one more turn of a loop over terms.
+_GATHERED = 6000
+
 
 class StudentMixture(NamedTuple):
     """A tuple of arrays, so that compiled code can take it. Points are (D, B)."""
@@ -82,6 +85,10 @@ class StudentMixture(NamedTuple):
 
 def _by_term(matrices: np.ndarray, term: np.ndarray, vectors: np.ndarray) -> np.ndarray:
     """Each column of ``vectors`` times the matrix of its term."""
+    if len(matrices) == 1:
+        return matrices[0] @ vectors
+    if vectors.size * len(vectors) < _GATHERED * len(matrices):
+        return np.einsum("bij,jb->ib", matrices[term], vectors)
     result = np.empty_like(vectors)
     for index, matrix in enumerate(matrices):
         members = np.flatnonzero(term == index)

@@ -7,7 +7,9 @@ rest is the log likelihood, plus log(prior / start). So p_0 integrates to one, a
 evidence. This is the geometric path of annealed importance sampling (Neal, 2001).
 """
 
+import contextlib
 from collections.abc import Sequence
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -21,7 +23,9 @@ from pymc_mixml._pymc.density.prior.start import Start
 from pymc_mixml._pymc.density.scales import Dequantised
 from pymc_mixml._pymc.density.symmetry.labels import Labels
 from pymc_mixml._pymc.density.symmetry.search import is_invariant, search, trial_points
-from pymc_mixml._pymc.graph.fused.program import Fused, fused_if_possible, same_outputs
+from pymc_mixml._pymc.graph.fused.adjoint import Gradient
+from pymc_mixml._pymc.graph.fused.nodes import NotFusable
+from pymc_mixml._pymc.graph.fused.program import Fused, fused_if_possible, same_outputs, to_nodes
 from pymc_mixml._pymc.graph.replay.values import Program, add, constant, elementwise, record
 
 _CHECKED_POINTS = 32
@@ -77,6 +81,14 @@ class Target:
         self.exchangeable = bool(
             self.labels.k == 1 or self.start.fold or is_invariant(self._whole, self.labels, points)
         )
+
+    @cached_property
+    def gradient(self) -> Gradient | None:
+        """Of start + rest in the labelling given, if the density is fused and has no steps."""
+        if self.is_fused and not self.is_dequantised:
+            with contextlib.suppress(NotFusable):
+                return Gradient(*to_nodes(self.point, self.parts))
+        return None
 
     def __getstate__(self) -> dict[str, Any]:
         # Values remember the model's graphs, which a worker has no use for.

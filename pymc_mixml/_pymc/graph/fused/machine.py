@@ -67,7 +67,7 @@ def special_function(name: str, arity: int) -> int | None:
 
 
 @inner_kernel
-def _one_by_one(operation: int, x: float, y: float, z: float, calls: Array) -> float:
+def one_by_one(operation: int, x: float, y: float, z: float, calls: Array) -> float:
     if operation >= CALL:
         address, arity = calls[(operation - CALL) // _RARE]
         if arity == 1:
@@ -171,9 +171,7 @@ def run(
                 store(total, 2, y)
                 for lane in range(WIDTH):
                     z = registers[codes[i, THIRD], lane]
-                    total[0, lane] = _one_by_one(
-                        operation, total[1, lane], total[2, lane], z, calls
-                    )
+                    total[0, lane] = one_by_one(operation, total[1, lane], total[2, lane], z, calls)
                 value = load(total, 0)
             store(registers, target, value)
         if weight != 0.0:
