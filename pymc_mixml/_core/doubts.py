@@ -43,6 +43,7 @@ class Code(StrEnum):
     UNSTABLE_RUNS = auto()
     POOR_MIXING = auto()
     UNWEIGHED_MODES = auto()
+    UNFINISHED_SEARCH = auto()
     TOO_FEW_DRAWS = auto()
     DRAWS_DISAGREE = auto()
     INFINITE = auto()

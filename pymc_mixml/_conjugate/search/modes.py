@@ -1,6 +1,7 @@
 """The modes of a mixture's posterior, and the lower bound on the evidence that they give.
 
-1. `split_merge_em` searches for local modes, on a subsample if there are many rows.
+1. `split_merge_em` searches for local modes, on a subsample if there are many rows, and
+   `tight_groups` looks through all the rows for small groups that it may have missed.
 2. `variational_em` refines the best of them on all the rows.
 3. `floor` bounds each one's mass from below, and drops any that overlaps a better one.
 
@@ -23,6 +24,7 @@ from pymc_mixml._conjugate.search.floor import (
     responsibilities_at,
 )
 from pymc_mixml._conjugate.search.split_merge_em import MOST_MODES, WINDOW, ModeSearch, in_slots
+from pymc_mixml._conjugate.search.tight_groups import with_tight_groups
 from pymc_mixml._conjugate.search.variational_em import (
     LocalModes,
     ascend,
@@ -168,6 +170,8 @@ def find_modes(
         search.start_afresh()
         search.run()
         spent, settled, local_modes = search.spent, search.is_settled(), search.local_modes
+        tight = with_tight_groups(mixture, local_modes, allowance / 8, rng)
+        starts += [in_slots(mixture, each.statistics) for each in tight.values()]
     modes = modes_among(mixture, local_modes, allowance, rng, starts)
     return modes._replace(spent=spent + modes.spent, settled=settled)
 
@@ -220,8 +224,10 @@ def modes_by_groups(
             growth = np.where(sizes > _OUTLYING_GROUP, small.n / before, 1.0)
             starts = local_modes.statistics[:most] * growth
             found[t] = ascend_to_convergence(small.resized(t), starts, allowance / 2, rng)
+    for t, tight in with_tight_groups(mixture, found, allowance / 8, rng).items():
+        found[t] = LocalModes.join([tight, found[t]]).best(MOST_MODES) if t in found else tight
     found = {
         t: local_modes.take(local_modes.statistics[..., 0].min(axis=1) > 0.5)
-        for t, local_modes in found.items()
+        for t, local_modes in sorted(found.items())
     }
     return {t: local_modes for t, local_modes in found.items() if len(local_modes.bound)}

@@ -17,7 +17,8 @@ from pymc_mixml._evidence.density import smc
 from pymc_mixml._evidence.density.smc import Particles, Stage, State
 from pymc_mixml._evidence.density.task import DensityEstimator, Task
 from pymc_mixml._mcmc.proposals.labelled import Proposal, Routed
-from pymc_mixml._pymc.density.target import Population, Target
+from pymc_mixml._mcmc.proposals.metropolis import one_coordinate_jumped
+from pymc_mixml._pymc.density.target import Peaks, Population, Target
 
 _JOBS, _RUNS_PER_JOB = 2, 8
 _MOST_STAGES = 60
@@ -53,6 +54,8 @@ class GeometricPath(smc.Path):
             particles = _metropolis(particles, new, stage.position * (new[1] - particles[1]), rng)
             if move % 3 == 0:
                 particles = self._rerouted(particles, stage.position, rng)
+            if self.target.peaks is not None:
+                particles = self._jumped(particles, self.target.peaks, stage.position, rng)
             visited.append(particles)
         return smc.joined(visited)
 
@@ -66,6 +69,14 @@ class GeometricPath(smc.Path):
         gain = routed.log_density - Routed(*particles[2:]).log_density
         new = particles[0], particles[1] - gain, *routed
         return _metropolis(particles, new, (1 - power) * gain, rng)
+
+    def _jumped(
+        self, particles: Particles, peaks: Peaks, power: float, rng: np.random.Generator
+    ) -> Particles:
+        points, log_odds = one_coordinate_jumped(particles[0], peaks, rng)
+        new = self._weighed(points, routed := self.proposal.route(points, rng))
+        log_odds += routed.log_density - Routed(*particles[2:]).log_density
+        return _metropolis(particles, new, log_odds + power * (new[1] - particles[1]), rng)
 
 
 def _metropolis(
@@ -115,7 +126,7 @@ class Annealing(DensityEstimator):
         move = costs.metropolis_sweep(
             1, self.target.seconds(count), path.proposal.seconds(count) / 4
         )
-        stage_seconds = _JOBS * self._sweeps * move
+        stage_seconds = _JOBS * self._sweeps * move * (1 if self.target.peaks is None else 2)
         jobs = [(path, self._chains, self._sweeps, self.task.spawn()) for _ in range(_JOBS)]
         # The number of stages shows only afterwards, so the charge is then corrected.
         expected = self._stages * stage_seconds

@@ -24,9 +24,10 @@ from pymc_mixml._evidence.density.task import DensityEstimator, Task
 from pymc_mixml._evidence.density.tempering import Pilot
 from pymc_mixml._evidence.importance import ImportanceSampler, from_weights
 from pymc_mixml._evidence.verdict import WORK_HARDER, uneven_weights
-from pymc_mixml._mcmc.mode_search import Mode
+from pymc_mixml._mcmc.modes.mode import Mode
 from pymc_mixml._mcmc.proposals.fitting import (
     fit_proposal,
+    fit_to_parts,
     fitting_seconds,
     term_limit,
     worst_covered,
@@ -124,7 +125,7 @@ class Importance(DensityEstimator, ImportanceSampler):
         """With all its labellings."""
         return mode.log_mass + math.lgamma(self.target.labels.k + 1) * self.target.exchangeable
 
-    def _first_points(self) -> tuple[np.ndarray, int]:
+    def _first_points(self) -> tuple[list[np.ndarray], int]:
         """From the modes and the pilot, by the roots of their masses; and how many modes count."""
         rng, size, pilot = self._rng, self.target.size, self._pilot
         masses = [self._log_mass(mode) for mode in self._modes]
@@ -139,17 +140,20 @@ class Importance(DensityEstimator, ImportanceSampler):
         if pilot.posterior is not None:
             parts.append(pilot.posterior.some(counts[-1], rng).points)
         major = int(np.sum(counts[: len(self._modes)] > 0.05 * len(chosen)))
-        return np.hstack(parts), max(1, major)
+        return parts, max(1, major)
 
     def _fit(self) -> None:
         """Draw, weigh and refit, while that helps. The best proposal is kept."""
         target, rng = self.target, self._rng
-        points, modes = self._first_points()
-        proposal, neglected, best = None, None, 0.0
+        parts, modes = self._first_points()
+        points, proposal, neglected, best = np.hstack(parts), None, None, 0.0
         for turn in range(_MOST_FITS):
             self.settings.report("fitting the proposal")
             terms = term_limit(target, points.shape[1], modes << max(turn - 1, 0))
-            proposal = fit_proposal(target, points, rng, terms, proposal, neglected)
+            if proposal is None and target.peaks is not None:
+                proposal = fit_to_parts(target, [x for x in parts if x.shape[1] > 10], rng)
+            else:
+                proposal = fit_proposal(target, points, rng, terms, proposal, neglected)
             self.budget.charge(fitting_seconds(proposal, points.shape[1], turn > 0))
             self.budget.charge(target.seconds(self._count) + proposal.seconds(self._count))
             draws, logs = weighted_draws((target, proposal, self._count, rng))

@@ -8,6 +8,7 @@ import numpy as np
 from pymc_mixml._core.estimate import Estimate, Settings
 from pymc_mixml._evidence.budget import Budget
 from pymc_mixml._evidence.estimator import Estimator
+from pymc_mixml._mcmc.modes.restarts import Scans
 from pymc_mixml._pymc.density.target import Target
 
 # A job returns about this often, in nominal seconds, so that an interrupt is noticed.
@@ -35,6 +36,8 @@ class Progress:
     points: dict[str, np.ndarray] = field(default_factory=dict)
     # An estimator and its check, once the check has a value and nothing else is in question.
     checking: tuple[Estimator, Estimator] | None = None
+    # What scans for narrow modes have found. They are made once.
+    scans: Scans | None = None
     _best_source: str = ""
 
     def points_behind(self, estimate: Estimate) -> np.ndarray:

@@ -76,6 +76,7 @@ def estimate(
         task = _task(examined.target, settings, particles, spent + examined.seconds, bool(ties))
         is_checked = cross_check and not (ties and method == "auto")
         result = _run(task, examined, posterior, method, is_checked).doubted(*ties)
+        result = result.doubted(task.progress.scans and task.progress.scans.doubt)
         seen, spent = np.hstack([*task.progress.points.values()]), task.budget.spent
         result = _with_prior_remarks(result, task.target).noted(work=spent)
         result = replace(concluded(result, task.settings), sample=seen)

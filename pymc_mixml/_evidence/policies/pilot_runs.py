@@ -10,7 +10,7 @@ from pymc_mixml._core.estimate import Settings
 from pymc_mixml._evidence.density.smc import OVERLAP
 from pymc_mixml._evidence.density.task import Size, Task
 from pymc_mixml._evidence.density.tempering import Pilot, run_pilot
-from pymc_mixml._mcmc.mode_search import Search
+from pymc_mixml._mcmc.modes.search import Search
 from pymc_mixml._mcmc.proposals.labelled import MAX_LABELS
 from pymc_mixml._mcmc.proposals.metropolis import SWEEP
 from pymc_mixml._pymc.density.target import Population, Target
@@ -21,6 +21,8 @@ _FINE_SE = 0.05
 # A pilot, the runs that follow it and a bridge cost about as much as this many SMC runs.
 _RUNS_IN_ALL = 12
 _TERMS = 10
+# The fraction of the budget for the scans of a rough density.
+_SCANNING = 0.2
 
 
 def full_size(target: Target, settings: Settings, particles: int | None) -> Size:
@@ -72,6 +74,8 @@ def run_pilots(task: Task, given: Sequence[Population], is_brief: bool = False) 
     # The search takes a few times what SMC took, and at most a quarter of the budget.
     seconds = min((4 if is_brief else 2) * (budget.spent - before), max(budget.left / 4, 0.2))
     task.settings.report("searching for modes")
-    search = Search(task.target, smc.samples, seconds, task.spawn())
+    scans = task.progress.scans or max(_SCANNING * budget.left, 0.2)
+    search = Search(task.target, smc.samples, seconds, task.spawn(), scans)
+    task.progress.scans, task.target.peaks = search.scans, search.scans.peaks
     budget.record(search.spent)
     return PilotRuns(smc, search, [*search.populations(2 * task.size.chains), *given])

@@ -42,7 +42,7 @@ def fit_proposal(
     points: np.ndarray,
     rng: np.random.Generator,
     terms: int,
-    previous: Proposal | None = None,
+    previous: Proposal | Router | None = None,
     neglected: np.ndarray | None = None,
 ) -> Proposal:
     """A proposal of at most ``terms`` terms for points (D, N), refined from ``previous`` if given.
@@ -54,7 +54,7 @@ def fit_proposal(
         router = _around(labels, points, points[:, rng.integers(points.shape[1], size=1)])
         router = _iterate(router, points, rng, 4, target.exchangeable)[0]
     else:
-        router = previous.router
+        router = previous.router if isinstance(previous, Proposal) else previous
     for _ in range(1 if previous else max(1, (terms - 1).bit_length())):
         router, term, aligned = _iterate(router, points, rng, 1, target.exchangeable)
         router = _grow(router, term, aligned, rng, terms, neglected)
@@ -66,6 +66,21 @@ def fit_proposal(
     means, factors = map(np.array, zip(*moments, strict=True))
     mixture = StudentMixture.of(router.log_weights, means, factors, degrees=4.0 + target.size)
     return Proposal(mixture, router)
+
+
+def fit_to_parts(target: Target, parts: list[np.ndarray], rng: np.random.Generator) -> Proposal:
+    """A term for each set of points, (D, any). EM from one term would merge the narrowest."""
+    labels, points = usable_labels(target), np.hstack(parts)
+    members = np.split(np.arange(points.shape[1]), np.cumsum([x.shape[1] for x in parts])[:-1])
+    router = _around(labels, points, points[:, [own[0] for own in members]])
+    router = Router(
+        labels,
+        np.log([len(own) / points.shape[1] for own in members]),
+        *_centres_and_variances(labels.features(points), members, 0 * router.variances),
+        *_centres_and_variances(points[labels.shared], members, 0 * router.shared_variances),
+        router.log_affinity,
+    )
+    return fit_proposal(target, points, rng, len(parts), router)
 
 
 def worst_covered(log_ratios: np.ndarray, rng: np.random.Generator) -> np.ndarray:

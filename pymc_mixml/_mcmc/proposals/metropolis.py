@@ -6,20 +6,26 @@ proposal q, and min(1, p_b(x') / p_b(x)) if from a symmetric move (Hastings, 197
 
 A sweep makes an independence step, three Crank-Nicolson steps (see labelled.py) and two random-walk
 steps of one coordinate. If the prior is not exchangeable, it also proposes a change of labels.
+If the search has found narrow peaks, it also jumps single coordinates between those.
 """
 
 import numpy as np
 
 from pymc_mixml._core import costs
 from pymc_mixml._mcmc.proposals.labelled import Proposal, Routed
-from pymc_mixml._pymc.density.target import Population, Target
+from pymc_mixml._pymc.density.target import Peaks, Population, Target
 
 # Steps in a sweep: four that use the proposal and two that do not depend on how well it fits.
 SWEEP = 6
+_MOST_JUMPS = 8
+
+
+def _jumps(target: Target) -> int:
+    return 0 if target.peaks is None else min(len(target.peaks.rows), _MOST_JUMPS)
 
 
 def sweep_seconds(target: Target, proposal: Proposal, count: int, whole: bool = False) -> float:
-    steps = SWEEP + whole + (not target.exchangeable)
+    steps = SWEEP + whole + (not target.exchangeable) + _jumps(target)
     return costs.metropolis_sweep(steps, target.seconds(count), proposal.seconds(count))
 
 
@@ -48,6 +54,30 @@ def one_coordinate_moved(
     scale = reach[row] * np.exp(rng.uniform(*log_scales, count))
     points[row, np.arange(count)] += scale * rng.standard_normal(count)
     return points
+
+
+def one_coordinate_jumped(
+    points: np.ndarray, peaks: Peaks, rng: np.random.Generator
+) -> tuple[np.ndarray, np.ndarray]:
+    """One coordinate of each point drawn afresh, and the log odds of the move.
+
+    It lands at c + w sinh(u) for a peak's centre c and width w, with u uniform. So it is as likely
+    to land on a spike as at any larger scale around that.
+    """
+    count, points = points.shape[1], points.copy()
+    which, members = rng.integers(len(peaks.rows), size=count), np.arange(count)
+    centres, widths, rows = peaks.centres[which].T, peaks.widths[which].T, peaks.rows[which]
+    reaches = np.arcsinh(peaks.ranges[which] / widths)
+
+    def log_density(x: np.ndarray) -> np.ndarray:
+        is_within = np.abs(x - centres) <= peaks.ranges[which]
+        return np.log(np.sum(is_within / (reaches * np.hypot(widths, x - centres)), axis=0))
+
+    chosen = rng.integers(len(centres), size=count), members
+    new = centres[chosen] + widths[chosen] * np.sinh(reaches[chosen] * rng.uniform(-1, 1, count))
+    log_odds = log_density(points[rows, members]) - log_density(new)
+    points[rows, members] = new
+    return points, log_odds
 
 
 def sweep(
@@ -93,6 +123,10 @@ def sweep(
             # One coordinate, at any scale from that of a narrow mode to the gaps between modes.
             attempt(one_coordinate_moved(state.points, reach, (-3.5, 1.5), rng))
             visited.append(state)
+        for _ in range(_jumps(target)):
+            assert target.peaks is not None
+            attempt(*one_coordinate_jumped(state.points, target.peaks, rng))
+            visited[-1] = state
         if not target.exchangeable:
             attempt(target.labels.permute(state.points, target.labels.random_changes(rng, count)))
             visited[-1] = state

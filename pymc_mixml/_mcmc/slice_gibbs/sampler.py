@@ -94,6 +94,7 @@ class Sampler:
             raise NotRecognised("it has no continuous variable, or its density cannot be fused")
         self.doubts = tie_doubts(examined.density, target)
         self._tuned = Tuned(target, augmentation, rng, cores, bool(self.doubts))
+        self.doubts += filter(None, [self._tuned.doubt])
 
     @property
     def default_sweeps(self) -> int:

@@ -18,8 +18,10 @@ from dataclasses import replace
 
 import numpy as np
 
+from pymc_mixml._core.doubts import Doubt
 from pymc_mixml._core.runtime import thread_map
-from pymc_mixml._mcmc.mode_search import Mode, Search
+from pymc_mixml._mcmc.modes.mode import Mode
+from pymc_mixml._mcmc.modes.search import Search
 from pymc_mixml._mcmc.proposals.student import StudentMixture
 from pymc_mixml._mcmc.slice_gibbs.augmentation import Augmentation
 from pymc_mixml._mcmc.slice_gibbs.joint_moves import proposal_from_roots
@@ -31,6 +33,8 @@ from pymc_mixml._pymc.graph.faults import ImpossibleData
 
 # Nominal seconds, at the most, for each of the three stages.
 _ALLOWANCE = 1.0
+# The same for the scans of a rough density.
+_SCANNING = 4.0
 _PRIOR_DRAWS = 400
 _FEWEST_PILOT_RUNS, _MOST_PILOT_RUNS, _PILOT_LENGTH = 4, 16, 30
 # A pilot run's level is the median log density of so many of its last points.
@@ -71,9 +75,13 @@ class Tuned:
         pilots = self._pilot_runs(prior)
         self.transition = self.transition.narrowed(mean_steps(pilots))
         levels = np.array([self._level(pilot) for pilot in pilots])
-        modes = []
+        modes: list[Mode] = []
+        # Of the search for modes.
+        self.doubt: Doubt | None = None
         if not has_spikes:
-            modes = Search(target, _halves(pilots), _ALLOWANCE, rng, seeks_rivals=True).distinct()
+            samples = [prior, *_halves(pilots)]
+            search = Search(target, samples, _ALLOWANCE, rng, _SCANNING, seeks_rivals=True)
+            modes, self.doubt = search.distinct(), search.scans.doubt
         if modes and max(mode.log_density for mode in modes) > max(levels) - _FAILED_SEARCH:
             starts = self._from_modes(modes)
         else:

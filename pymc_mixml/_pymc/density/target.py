@@ -31,6 +31,16 @@ from pymc_mixml._pymc.graph.replay.values import Program, add, constant, element
 _CHECKED_POINTS = 32
 
 
+class Peaks(NamedTuple):
+    """Where the posterior has narrow peaks along R coordinates, as M modes show them."""
+
+    rows: np.ndarray  # (R,)
+    centres: np.ndarray  # (R, M)
+    widths: np.ndarray  # (R, M)
+    # How far each coordinate ranges, (R,).
+    ranges: np.ndarray
+
+
 class Target:
     """exp(start) integrates to one, and exp(start + rest) to the evidence. Can be pickled.
 
@@ -73,7 +83,12 @@ class Target:
         trial = np.hstack([points, origin.draw(rng, _CHECKED_POINTS)])
         self._program = fused_if_possible(space.point, self.parts, trial)
         self.is_fused = isinstance(self._program, Fused)
-        self.is_dequantised = bool(space.on_scale(Dequantised))
+        self.whole_rows = space.indices(space.on_scale(Dequantised))
+        self.is_dequantised = bool(len(self.whole_rows))
+        # Each coordinate's variable.
+        self.names = [rv.name for rv in space.variables for _ in space.indices([rv])]
+        # A search may find these, and Metropolis chains then jump between them.
+        self.peaks: Peaks | None = None
         soft = [
             term for name, term in density.potentials.items() if name in self.likelihood_potentials
         ]

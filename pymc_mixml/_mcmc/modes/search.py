@@ -1,13 +1,8 @@
 """Find a posterior's modes by optimisation, which reaches narrow ones that tempering passes by.
 
-BFGS ascents start from given points, and then from variations on the best modes so far. An ascent
-ends at a point a, with a factor F such that F F^T is about the inverse of minus the Hessian of the
-log density. The mass of the unnormalised density p around a is estimated by importance sampling:
-
-    mass = mean_i p(x_i) / q(x_i),    x_i = a + F t_i,
-
-where t_i has independent Student coordinates and q is the density of x_i. Ascents that end equally
-high with no valley between them, once their labels are matched, count as finds of one mode.
+Ascents (`mode`) start from given points, then from variations on the best modes so far, and then
+from the peaks of scans (`restarts`). Ascents that end equally high with no valley between them,
+once their labels are matched, count as finds of one mode.
 
 The search is our own. It builds on approximating a posterior at its modes (Gelman and Rubin, 1992),
 and on restarting from a split of one component (Ueda, Nakano, Ghahramani and Hinton, 2000).
@@ -15,17 +10,16 @@ and on restarting from a split of one component (Ueda, Nakano, Ghahramani and Hi
 
 import itertools
 import math
-from collections.abc import Sequence
-from typing import NamedTuple
+from collections.abc import Iterable, Sequence
 
 import numpy as np
 from scipy.optimize import linear_sum_assignment
 from scipy.special import log_softmax
-from scipy.stats import t as student
 
-from pymc_mixml._core import costs
-from pymc_mixml._numerics.ascent import ascend, evaluations, with_measured_curvature
-from pymc_mixml._numerics.averages import log_mean_exp, log_sum
+from pymc_mixml._mcmc.modes.mode import DRAWS, CountedDensity, Mode
+from pymc_mixml._mcmc.modes.restarts import Scans, scan
+from pymc_mixml._numerics.ascent import evaluations, with_measured_curvature
+from pymc_mixml._numerics.averages import log_sum
 from pymc_mixml._numerics.resampling import resample
 from pymc_mixml._pymc.density.target import Population, Target
 
@@ -36,9 +30,6 @@ _STARTS, _GENERATIONS = 24, 6
 # search waits so many more idle generations for each, and may then run so many in all.
 _LEAST_GAIN, _RIVAL_NATS = 0.5, 3.0
 _PATIENCE, _GENERATIONS_WITH_RIVALS = 3, 14
-# Draws around the end of each ascent, and their degrees of freedom.
-_DRAWS, _DEGREES = 100, 5.0
-_LOG_DENSITY_AT_ZERO = float(student.logpdf(0, _DEGREES))
 # So many of the highest modes get their curvature by second differences, unless the mass that is
 # then estimated is lower by so many nats.
 _SHARPENED, _SHARPENING_LOSS = 4, 1.0
@@ -53,6 +44,8 @@ _JITTER = 0.3
 # Two ascents found one mode if their log densities differ by less than the first, in nats, and the
 # midpoint between them is lower by less than the second.
 _SAME_HEIGHT, _VALLEY = 0.05, 0.5
+# Mirror images differ by less than this, which is about the precision of an ascent.
+_MIRRORED = 3e-4
 # Ascents whose mass is so many nats below the heaviest are grouped by height alone.
 _NEGLIGIBLE = 8.0
 # A mode counts as reliably found once so many ascents have ended in it.
@@ -61,25 +54,12 @@ _RELIABLE_FINDS = 3
 _UNACCOUNTED = 2.0
 
 
-class Mode(NamedTuple):
-    point: np.ndarray
-    log_density: float
-    # A square root of the inverse of its curvature.
-    factor: np.ndarray
-    # Draws around it with their log importance weights, whose mean is about its mass.
-    draws: Population
-    log_weights: np.ndarray
-
-    @property
-    def log_mass(self) -> float:
-        return float(log_mean_exp(self.log_weights))
-
-
 class Search:
     """The whole search, made on construction, in about ``allowance`` nominal seconds.
 
     ``tempered`` holds sets of points, each (size, B), on the way from the prior to the posterior.
     ``seeks_rivals`` is for a caller that has no other way to the modes beside the heaviest.
+    ``scans`` are an earlier search's, or else the seconds for new ones if the density is rough.
     ``may_lack_twins`` says that there may be unseen mirror images of a mode.
     """
 
@@ -89,27 +69,33 @@ class Search:
         tempered: Sequence[np.ndarray],
         allowance: float,
         rng: np.random.Generator,
+        scans: Scans | float,
         seeks_rivals: bool = False,
     ) -> None:
-        self._target, self._rng, self.spent = target, rng, 0.0
+        self._target, self._rng, self._density = target, rng, CountedDensity(target, rng)
         self._seeks_rivals = seeks_rivals
         # The end of every ascent, the heaviest first; and the same, grouped by mode.
         self._finds: list[Mode] = []
         self._groups: list[list[Mode]] = []
         self.may_lack_twins = False
-        self._iterations = 30 + 4 * target.size
-        cost = self._iterations * target.seconds(_STARTS * evaluations(target.size))
-        count = int(min(_STARTS, _STARTS * allowance / cost))
-        if not count:
-            return
+        cost = self._density.iterations * target.seconds(_STARTS * evaluations(target.size))
         # An ascent's first guess at each coordinate's scale: a quarter of the interquartile range.
         lower, upper = np.percentile(tempered[-1], [25, 75], axis=1)
         self._scale = np.maximum(upper - lower, 1e-9 * np.abs(upper) + 1e-100) / 4
-        self._run_generations(tempered, count, allowance)
+        if count := int(min(_STARTS, _STARTS * allowance / cost)):
+            self._run_generations(tempered, count, allowance)
         if self._finds and not target.exchangeable:
             self._try_other_labellings(count)
+        if not isinstance(scans, Scans):
+            scans = scan(self._density, tempered, self._finds[:1], allowance, scans)
+        self.scans = scans
+        self._add(scans.finds)
         self._groups = self._grouped()
         self._sharpen(allowance / 2)
+
+    @property
+    def spent(self) -> float:
+        return self._density.spent
 
     def _run_generations(
         self, tempered: Sequence[np.ndarray], count: int, allowance: float
@@ -144,42 +130,24 @@ class Search:
         copies = np.tile(self._finds[0].point[:, None], orders.shape[1])
         self._ascend_from(labels.permute(copies, orders).T)
 
-    def _density(self, points: np.ndarray) -> np.ndarray:
-        self.spent += self._target.seconds(points.shape[1]) + costs.BATCH * 3
-        return np.add(*self._target(points))
-
     def _ascend_from(self, starts: np.ndarray) -> None:
         factors = np.tile(np.diag(self._scale), (len(starts), 1, 1))
-        with np.errstate(all="ignore"):
-            points, values, factors, _ = ascend(self._density, starts, factors, self._iterations)
-            found = [
-                self._weighed(point, value, factor)
-                for point, value, factor in zip(points, values, factors, strict=True)
-                if value > -np.inf
-            ]
-        self._finds += [find for find in found if np.isfinite(find.log_mass)]
-        self._finds.sort(key=lambda find: -find.log_mass)
+        self._add(filter(None, self._density.modes_from(starts, factors)))
 
-    def _weighed(self, point: np.ndarray, value: float, factor: np.ndarray) -> Mode:
-        """The end of an ascent, with the importance sample that estimates its mass."""
-        scores = self._rng.standard_t(_DEGREES, (len(point), _DRAWS))
-        draws = Population.at(self._target, point[:, None] + factor @ scores)
-        self.spent += self._target.seconds(_DRAWS)
-        log_student = _LOG_DENSITY_AT_ZERO - (_DEGREES + 1) / 2 * np.log1p(scores**2 / _DEGREES)
-        log_proposal = log_student.sum(axis=0) - np.linalg.slogdet(factor)[1]
-        return Mode(point, value, factor, draws, draws.log_density() - log_proposal)
+    def _add(self, finds: Iterable[Mode]) -> None:
+        self._finds = sorted([*self._finds, *finds], key=lambda find: -find.log_mass)
 
     def _sharpen(self, allowance: float) -> None:
         """Replace the highest modes' curvature from BFGS with one from second differences."""
         size = self._target.size
-        affordable = int(allowance / self._target.seconds(2 * size * size + _DRAWS))
+        affordable = int(allowance / self._target.seconds(2 * size * size + DRAWS))
         for group in self._groups[: min(affordable, _SHARPENED)]:
             point, value, factor, *_ = group[0]
             with np.errstate(all="ignore"):
                 factor = with_measured_curvature(
                     self._density, point, with_measured_curvature(self._density, point, factor)
                 )
-                sharpened = self._weighed(point, value, factor)
+                sharpened = self._density.weighed(point, value, factor)
             if sharpened.log_mass > _heaviest(group).log_mass - _SHARPENING_LOSS:
                 # Each ascent still counts as a find.
                 group[:] = [sharpened] * len(group)
@@ -219,7 +187,12 @@ class Search:
             else:
                 twins = [level]
             # Mirror images that no known symmetry explains. If one is rare, others may be unseen.
-            self.may_lack_twins |= len(twins) > 1 and min(map(len, twins)) < _RELIABLE_FINDS
+            rare = [x[0].log_density for x in twins if len(x) < _RELIABLE_FINDS]
+            if self.scans.peaks is not None:
+                # Among so many modes, some are about as high by chance.
+                heights = np.array([x[0].log_density for x in twins])
+                rare = [x for x in rare if np.sum(np.abs(heights - x) < _MIRRORED) > 1]
+            self.may_lack_twins |= len(twins) > 1 and bool(rare)
             groups += twins
         return groups
 
@@ -261,6 +234,9 @@ class Search:
 
     def accounts_for(self, log_evidence: float) -> bool:
         """Whether the reliably found modes, in all K! labellings, hold about this much mass."""
+        if self.scans.peaks is not None:
+            # Scans have a verdict of their own, and see what tempering cannot.
+            return True
         masses = [
             _heaviest(group).log_mass for group in self._groups if len(group) >= _RELIABLE_FINDS
         ]
