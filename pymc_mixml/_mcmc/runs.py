@@ -25,11 +25,14 @@ from pymc_mixml._conjugate.search.modes import Modes, find_modes
 from pymc_mixml._core.doubts import Doubt
 from pymc_mixml._core.estimate import Settings
 from pymc_mixml._core.runtime import progress, thread_map
+from pymc_mixml._mcmc.choice import mixture_variables
 from pymc_mixml._mcmc.engines import kernel_statistics
 from pymc_mixml._mcmc.initvals import overridden, read_initvals, with_initvals
 from pymc_mixml._mcmc.slice_gibbs.sampler import Sampler
 from pymc_mixml._numerics.averages import STUCK_R_HAT, r_hat
 from pymc_mixml._numerics.resampling import evenly
+from pymc_mixml._pymc.density.prior.point_masses import restored, without_point_masses
+from pymc_mixml._pymc.graph.checks import check_model
 from pymc_mixml._pymc.graph.evaluate import Values
 from pymc_mixml._pymc.graph.probe import NotRecognised
 from pymc_mixml._pymc.recognition.parsed_model import ParsedModel
@@ -227,3 +230,28 @@ def by_own_chains(
     except NotRecognised:
         return None
     return _by_density(sampler, request, rng)
+
+
+def with_point_masses(
+    model: pm.Model, request: Request, rng: np.random.Generator
+) -> Sampled | None:
+    """If priors have point masses, onto which no sampler of a density would step.
+
+    The slice sampler then takes a model in which continuous variables generate those.
+    """
+    if (rewritten := without_point_masses(model)) is model:
+        return None
+    check_model(model)
+    mixture_variables(model)
+    try:
+        sampler = Sampler(rewritten, rng, request.threads)
+    except NotRecognised:
+        return None
+    if (starts := read_initvals(model, request.initvals, request.chains, rng)) is not None:
+        free = {rv.name for rv in rewritten.free_RVs}
+        kept = [{name: x for name, x in each.items() if name in free} for each in starts]
+        request = request._replace(initvals=kept)
+    if (sampled := _by_density(sampler, request, rng)) is None:
+        return None
+    variables = sampled.variables
+    return sampled._replace(variables=lambda summed: restored(model, rewritten, variables(summed)))

@@ -21,7 +21,7 @@ from pymc_mixml._core.validation import check_positive_integer
 from pymc_mixml._mcmc.choice import NoSampler, choose_sampler
 from pymc_mixml._mcmc.gibbs_step import MixtureGibbs
 from pymc_mixml._mcmc.idata_options import IdataOptions
-from pymc_mixml._mcmc.runs import Request, Sampled, by_own_chains
+from pymc_mixml._mcmc.runs import Request, Sampled, by_own_chains, with_point_masses
 from pymc_mixml._mcmc.slice_gibbs.sampler import Sampler
 from pymc_mixml._pymc.density.discrete import draw_levels
 from pymc_mixml._pymc.graph.batched import at_draws
@@ -148,10 +148,10 @@ def sample_quietly(
             "Rename that, or use mx.membership on the draws."
         )
     found: ParsedModel | Sampler | None = None
-    with contextlib.suppress(NoSampler):
-        found = choose_sampler(model, None, rng, threads, takes_all=True)
+    if (sampled := with_point_masses(model, request, rng)) is None:
+        with contextlib.suppress(NoSampler):
+            found = choose_sampler(model, None, rng, threads, takes_all=True)
     is_partial = found is not None and len(found.owned) < len(model.free_RVs)
-    sampled = None
     if isinstance(found, Sampler) or (found is not None and not is_partial):
         sampled = by_own_chains(model, found, request, rng)
     if sampled is None:

@@ -25,7 +25,7 @@ from pymc_mixml._evidence.policies.pilot_runs import full_size
 from pymc_mixml._evidence.verdict import RAN_OUT, checked, concluded
 from pymc_mixml._mcmc.proposals.labelled import MAX_LABELS
 from pymc_mixml._numerics.resampling import evenly
-from pymc_mixml._pymc.density.prior.point_masses import without_point_masses
+from pymc_mixml._pymc.density.prior.point_masses import restored, without_point_masses
 from pymc_mixml._pymc.density.scales import FAR, NEAR
 from pymc_mixml._pymc.density.target import Population, Target
 from pymc_mixml._pymc.density.ties import tie_doubts
@@ -64,9 +64,8 @@ def estimate(
     """``posterior`` holds any constrained draws, (chain, draw, ...)."""
     if particles is not None:
         check_positive_integer(particles, "particles", 20)
-    smooth = without_point_masses(model)
-    if has_other_variables := smooth is not model:
-        model, posterior = smooth, None
+    given, model = model, without_point_masses(model)
+    posterior = posterior if model is given else None
     seen, reach, spent = None, NEAR, 0.0
     for _ in range(2):
         settings.report("reading the model")
@@ -81,16 +80,15 @@ def estimate(
         result = _with_prior_remarks(result, task.target).noted(work=spent)
         result = replace(concluded(result, task.settings), sample=seen)
         if not (names := examined.misread_at(seen)):
-            result = result.doubted(examined.doubt)
-            return result if has_other_variables else _with_draws(result, task, examined)
+            return _with_draws(result.doubted(examined.doubt), task, examined, given)
         if spent > _TOO_LATE * settings.budget:
             break
         reach = FAR if examined.check.out_of_reach(seen) else reach
     return result.doubted(misreading(names, "the posterior"))
 
 
-def _with_draws(result: Estimate, task: Task, examined: Examined) -> Estimate:
-    """Of the variables that were not summed out."""
+def _with_draws(result: Estimate, task: Task, examined: Examined, given: pm.Model) -> Estimate:
+    """Of the given model's variables that were not summed out."""
     points, target = task.progress.points_behind(result), task.target
     if not points.size:
         return result
@@ -98,6 +96,8 @@ def _with_draws(result: Estimate, task: Task, examined: Examined) -> Estimate:
     with np.errstate(all="ignore"):
         points = points if target.start.fold is None else target.start.fold(points)
         values = examined.density.space.draws_at(points)
+    if examined.density.model is not given:
+        values = restored(given, examined.density.model, values)
     verdict = Verdict.of([UNRELIABLE_EVIDENCE] * bool(result.doubts))
     return replace(result, draws=StoredDraws(values, points.shape[1], verdict, target.labels.k))
 

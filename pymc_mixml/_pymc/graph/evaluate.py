@@ -185,8 +185,19 @@ def _log_sum_exp(node: Any, known: Mapping[Any, Any]) -> list[Any] | None:
     return [np.reshape(value, np.shape(known[node.inputs[0]])).astype(node.outputs[0].dtype)]
 
 
+def _remember_function(node: Any) -> None:
+    """PyTensor's checks of an elementwise node take far longer than the function that it calls."""
+    op, dtype = node.op, node.outputs[0].dtype
+    is_plain = dtype == "bool" or (dtype == "float64" and node.inputs[-1].dtype == dtype)
+    if is_plain and op.nfunc is not None and op.nfunc_spec[1:] == (len(node.inputs), 1):
+        node.tag.numpy_function = op.nfunc
+
+
 def perform_node(node: Any, inputs: list[Any]) -> list[Any]:
+    """One node's outputs."""
     op = node.op
+    if function := vars(node.tag).get("numpy_function"):
+        return [np.asarray(function(*inputs), node.outputs[0].dtype)]
     if isinstance(op, OpFromGraph):
         inner = dict(zip(op.inner_inputs, inputs, strict=True))
         return evaluate(op.inner_outputs, inner, drawing=True)
@@ -209,6 +220,8 @@ def perform_node(node: Any, inputs: list[Any]) -> list[Any]:
     if not hasattr(node.tag, "compiled_alone"):
         try:
             op.perform(node, inputs, storage)
+            if isinstance(op, Elemwise):
+                _remember_function(node)
             return [cell[0] for cell in storage]
         except (NotImplementedError, AttributeError, np.exceptions.AxisError):
             # Some operations are lazy, written in C alone, or valid only once rewritten.

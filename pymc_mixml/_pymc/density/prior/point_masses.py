@@ -6,15 +6,17 @@ becomes a clipped one. The evidence stays as it is.
 
 from typing import Any
 
+import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 from pymc.model.fgraph import clone_model
 
+from pymc_mixml._pymc.graph.batched import at_draws
 from pymc_mixml._pymc.graph.components import central_values
-from pymc_mixml._pymc.graph.evaluate import name_of, shape_of
+from pymc_mixml._pymc.graph.evaluate import Values, name_of, shape_of
 from pymc_mixml._pymc.graph.internals import without_initial_values
 from pymc_mixml._pymc.graph.probe import Point
-from pymc_mixml._pymc.graph.structure import with_ancestors
+from pymc_mixml._pymc.graph.structure import free_parents, with_ancestors
 from pymc_mixml._pymc.graph.supports import has_point_mass
 
 
@@ -27,6 +29,18 @@ def without_point_masses(model: pm.Model) -> pm.Model:
             generated = _generated(model, rv, name, central_values(model))
             model = pm.do(model, {rv: pt.specify_shape(generated.astype(rv.dtype), rv.type.shape)})
     return model
+
+
+def restored(model: pm.Model, rewritten: pm.Model, draws: Values) -> dict[str, np.ndarray]:
+    """Flat draws of a rewritten model, as those of the model's own variables that they decide."""
+    graphs = {
+        rv.name: rewritten[rv.name]
+        for rv in model.free_RVs
+        if rv.name not in draws
+        and all(x.name in draws for x in free_parents(rewritten, [rewritten[rv.name]]))
+    }
+    values = {**draws, **at_draws(rewritten, draws, graphs)}
+    return {rv.name: values[rv.name] for rv in model.free_RVs if rv.name in values}
 
 
 def _is_rewritable(rv: Any) -> bool:
