@@ -7,8 +7,10 @@ load cancels from the ratios. Runs are appended to a file, so the benchmark can 
 """
 
 import os
+import sys
 
 os.environ["OPENBLAS_NUM_THREADS"] = os.environ["OMP_NUM_THREADS"] = "1"
+sys.path.append(os.path.join(os.path.dirname(__file__), "..", "tests"))
 
 import argparse
 import contextlib
@@ -36,6 +38,7 @@ from cases import GALAXY, TRUTH, builders
 from numba.core import event
 from sklearn.datasets import load_iris, load_wine
 from speed import overlapping, python
+from support import decoys
 
 import pymc_mixml as mx
 from pymc_mixml._conjugate.partitions import split_merge
@@ -44,6 +47,7 @@ from pymc_mixml._evidence.budget import Budget
 from pymc_mixml._evidence.conjugate.particle_filter import Filter
 from pymc_mixml._evidence.density.tempering import Tempering, run_pilot
 from pymc_mixml._evidence.estimator import refine
+from pymc_mixml._mcmc.modes.restarts import Scans
 from pymc_mixml._pymc.density.target import Population
 from pymc_mixml._pymc.graph.replay.values import Program
 from pymc_mixml.families._build import problem_from
@@ -289,6 +293,23 @@ def ridge_cases(arguments):
             yield name, functools.partial(run, build, truth(build()))
 
 
+def decoy_cases(shapes, arguments):
+    def run(shape, seed):
+        model, truth = decoys.SHAPES[shape](np.random.default_rng(seed))
+        return judged(*estimate(model, "auto", seed, budget=20), truth())
+
+    for shape in shapes:
+        yield shape, functools.partial(run, shape)
+
+
+def shell_cases(arguments):
+    def run(seed):
+        model, truth = decoys.shell(24)
+        return judged(*estimate(model, "auto", seed, budget=20), truth())
+
+    yield "shell", run
+
+
 def tempering_cases(arguments):
     for case, k in (("galaxy_halfnormal", 3), ("galaxy_standardised", 3), ("galaxy_conjugate", 3)):
         options = {"budget": 10, "cross_check": False}
@@ -398,7 +419,7 @@ def filter_alone(mixture, settings, *rest):
     return refine(Filter(mixture, settings, Budget(settings.budget)).start(), settings.target_se)
 
 
-def tempering_as_check(task, proposal, target_se):
+def tempering_as_check(task, *rest):
     tempering = Tempering(task, run_pilot(task), [], 0.3 * task.budget.left).start()
     refine(tempering, 0.1)
     tempering.population = Population.joined(tempering.populations())
@@ -450,11 +471,14 @@ SWITCHES = {
     "data tempering": lambda: returning(f"{DENSITY}.find_path", None),
     "search by optimisation": lambda: replaced(
         "_evidence.policies.pilot_runs.Search",
-        lambda search: lambda target, samples, seconds, rng: search(target, samples, 0.0, rng),
+        lambda search: lambda target, samples, seconds, *rest: search(target, samples, 0.0, *rest),
     ),
+    "scans": lambda: returning("_mcmc.modes.search.scan", Scans([])),
+    "tight groups": lambda: returning("_conjugate.search.modes.with_tight_groups", {}),
+    "trajectories": lambda: replaced("_evidence.density.chains._QUICK", lambda _: 1.0),
     "refitting downwards": lambda: returning("_evidence.density.tempering.Tempering._refit", None),
     "one-term proposal": lambda: replaced(
-        "_evidence.density.ratios.sweep", lambda sweep: lambda *arguments: sweep(*arguments[:5])
+        "_evidence.density.chains.sweep", lambda sweep: lambda *arguments: sweep(*arguments[:5])
     ),
     "ridges": lambda: replaced(
         "_mcmc.proposals.fitting._with_ridges", lambda _: lambda factor, scores: factor
@@ -506,6 +530,9 @@ SUITES = {
         ["importance sampling first", "annealing", "search by optimisation", "fused graphs"],
     ),
     "ridge": (ridge_cases, 4, ["ridges", "one-term proposal"]),
+    "decoys": (functools.partial(decoy_cases, ["episode", "spike", "clump"]), 2, ["scans"]),
+    "tight": (functools.partial(decoy_cases, ["tight_group"]), 2, ["tight groups"]),
+    "shell": (shell_cases, 2, ["trajectories"]),
     "tempering": (tempering_cases, 2, ["refitting downwards"]),
     "large-model": (large_model_cases, 1, ["data tempering"]),
     "slice": (slice_cases, 1, ["independence steps"]),

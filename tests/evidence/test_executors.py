@@ -67,6 +67,25 @@ def test_dask_with_a_worker_killed_midway(tmp_path):
     assert (tmp_path / "died").exists()
 
 
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:The best K")
+def test_a_dask_client_whose_cluster_scales_from_zero():
+    distributed = pytest.importorskip("distributed")
+    cluster = distributed.LocalCluster(
+        n_workers=0,
+        threads_per_worker=1,
+        processes=False,
+        host="127.0.0.1",
+        dashboard_address=None,
+        scheduler_kwargs={"dashboard": False, "dashboard_address": "127.0.0.1:0"},
+    )
+    y, options = np.resize(GALAXY, 800), {"family": "normal", "target_se": 0.2, "random_seed": 1}
+    with cluster, distributed.Client(cluster) as client:
+        cluster.adapt(minimum=0, maximum=1, interval="200ms")
+        remote = mx.select(y, [1, 2], executor=client, **options)["evidence"]
+    xr.testing.assert_equal(remote, mx.select(y, [1, 2], **options)["evidence"])
+
+
 @pytest.fixture
 def interruptible():
     # A process started in the background inherits an ignored SIGINT.

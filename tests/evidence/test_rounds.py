@@ -27,7 +27,7 @@ def test_ctrl_c_in_a_later_round_keeps_the_first(monkeypatch):
             monkeypatch.setattr(AllK, "start", ctrl_c)
         return 1.0
 
-    with pytest.warns(mx.MixtureWarning, match="largest tried"):
+    with pytest.warns(mx.MixtureWarning, match="stopped by Ctrl-C"):
         found = mx.select(FOURTEEN, "auto", prior=prior, budget=0.3, **QUIET)["evidence"]
     assert np.isfinite(found["log_evidence"].values).tolist() == [True] * 10
 
@@ -51,6 +51,18 @@ def test_ctrl_c_before_any_check_is_told(monkeypatch):
     with pytest.warns(mx.MixtureWarning, match="Ctrl-C came before its check"):
         found = mx.select(TWO, range(1, 4), family="normal", **QUIET)["evidence"]
     assert found["reliable"].values.tolist() == [True, False, False]
+
+
+def test_ctrl_c_after_the_evidence_keeps_it(monkeypatch):
+    whole = mx.select(TWO, range(1, 4), family="normal", **QUIET)
+    monkeypatch.setattr("pymc_mixml._evidence.select._family_draws", ctrl_c)
+    with pytest.warns(mx.MixtureWarning, match="stopped by Ctrl-C"):
+        stopped = mx.select(TWO, range(1, 4), family="normal", **QUIET)
+    for name in ("log_evidence", "reliable"):
+        xr.testing.assert_equal(stopped["evidence"][name], whole["evidence"][name])
+    assert all("stopped" in note for note in stopped["evidence"]["note"].values)
+    found, expected = (mx.membership(x, k=2, **QUIET)["probability"] for x in (stopped, whole))
+    np.testing.assert_allclose(found, expected, atol=0.05)
 
 
 @pytest.mark.slow

@@ -257,6 +257,15 @@ def clump(rng):
     )
 
 
+def shell(size):
+    """No decoy, but a thin, curved posterior. The squared radius has a chi-square prior."""
+    squares = midpoints(8, 10, 2000)
+    logs = stats.chi2.logpdf(squares, size) + stats.norm.logpdf(9, squares, 0.15)
+    with pm.Model() as model:
+        pm.Normal("y", pt.square(pm.Normal("x", shape=size)).sum(), 0.15, observed=9.0)
+    return Decoy(model, lambda: special.logsumexp(logs, b=0.001))
+
+
 # The search was tuned on the first of these, with seeds under 100, and never on the second.
 TUNED = (cycle, episode, spike, tight_group, line, source)
 HELD_OUT = (switched_spike, echo, transit, clump)
