@@ -17,11 +17,12 @@ from pymc_mixml._pymc.density.target import Peaks, Population, Target
 
 # Steps in a sweep: four that use the proposal and two that do not depend on how well it fits.
 SWEEP = 6
-_MOST_JUMPS = 8
+# Jumps in a sweep grow as the pairs of coordinates, since two may have to trade places.
+_MOST_JUMPS = 24
 
 
 def _jumps(target: Target) -> int:
-    return 0 if target.peaks is None else min(len(target.peaks.rows), _MOST_JUMPS)
+    return 0 if target.peaks is None else min(len(target.peaks.rows) ** 2, _MOST_JUMPS)
 
 
 def sweep_seconds(target: Target, proposal: Proposal, count: int, whole: bool = False) -> float:
