@@ -475,7 +475,9 @@ SWITCHES = {
     ),
     "scans": lambda: returning("_mcmc.modes.search.scan", Scans([])),
     "tight groups": lambda: returning("_conjugate.search.modes.with_tight_groups", {}),
-    "trajectories": lambda: replaced("_evidence.density.chains._QUICK", lambda _: 1.0),
+    "trajectories": lambda: returning(
+        "_evidence.density.chains.Chains._spread_by_trajectories", None
+    ),
     "refitting downwards": lambda: returning("_evidence.density.tempering.Tempering._refit", None),
     "one-term proposal": lambda: replaced(
         "_evidence.density.chains.sweep", lambda sweep: lambda *arguments: sweep(*arguments[:5])

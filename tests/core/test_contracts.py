@@ -155,7 +155,7 @@ def test_initvals_may_be_transformed_or_a_strategy():
 
     def after_one_step(initvals):
         found = mx.em(model=model, initvals=initvals, max_iterations=1, **QUIET)
-        return found["posterior"]["mu"].values
+        return found["estimate"]["mu"].values
 
     plain = {"w": special.softmax([0.3, -0.3]), "mu": [-1.0, 2.0]}
     np.testing.assert_allclose(

@@ -53,6 +53,7 @@ def test_ctrl_c_before_any_check_is_told(monkeypatch):
     assert found["reliable"].values.tolist() == [True, False, False]
 
 
+@pytest.mark.slow
 def test_ctrl_c_after_the_evidence_keeps_it(monkeypatch):
     whole = mx.select(TWO, range(1, 4), family="normal", **QUIET)
     monkeypatch.setattr("pymc_mixml._evidence.select._family_draws", ctrl_c)

@@ -20,7 +20,7 @@ rng = np.random.default_rng
 @pytest.mark.mostly_slow(quick=2)
 @pytest.mark.parametrize("name", list(SPELLINGS)[::6])
 def test_the_gradient_is_that_of_central_differences(name):
-    target = read_target(without_point_masses(build(name)), rng(0), 1.0)[1]
+    target = read_target(without_point_masses(build(name)[0]), rng(0), 1.0)[1]
     if target.gradient is None:
         assert target.is_dequantised or not target.is_fused
         return

@@ -188,7 +188,11 @@ CALLS = {
 
 
 @pytest.mark.mostly_slow(quick=2)
-@pytest.mark.parametrize(("build", "call"), list(itertools.product(FAULTS, CALLS)))
+@pytest.mark.parametrize(
+    ("build", "call"),
+    # A step for the means alone can be built, and it is then PyMC that finds the weights wrong.
+    [pair for pair in itertools.product(FAULTS, CALLS) if pair != (unfinished_sticks, "step")],
+)
 def test_a_faulty_model_is_refused_by_variable_and_cause(build, call):
     with pm.Model():
         build()

@@ -262,7 +262,9 @@ def shell(size):
     squares = midpoints(8, 10, 2000)
     logs = stats.chi2.logpdf(squares, size) + stats.norm.logpdf(9, squares, 0.15)
     with pm.Model() as model:
-        pm.Normal("y", pt.square(pm.Normal("x", shape=size)).sum(), 0.15, observed=9.0)
+        # With equal scales, the coordinates would be taken for components.
+        scales = np.linspace(1, 2, size)
+        pm.Normal("y", pt.square(pm.Normal("x", 0, scales) / scales).sum(), 0.15, observed=9.0)
     return Decoy(model, lambda: special.logsumexp(logs, b=0.001))
 
 

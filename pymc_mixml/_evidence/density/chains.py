@@ -142,9 +142,12 @@ class Chains:
         self._limit = budget.spent + _ADAPTING * budget.left
         for _ in range(_FEWEST_TURNS):
             self._take_turn()
-        if self._memory(1) > _QUICK and self._has_time() and self._target.gradient is not None:
+        while len(self._rough) < 2 * _FEWEST_TURNS and self._is_rising() and self._is_quick():
+            self._take_turn()
+        is_slow = self._is_rising() or not self._is_quick()
+        if is_slow and self._has_time() and self._target.gradient is not None:
             self._spread_by_trajectories()
-        while _significant_rise(self._rough) and self._has_time():
+        while self._is_rising():
             self._take_turn()
         self.rise = _significant_rise(self._rough)
         if self.moves.every:
@@ -152,6 +155,13 @@ class Chains:
 
     def _has_time(self) -> bool:
         return self._budget.spent < self._limit
+
+    def _is_rising(self) -> bool:
+        """And there is time to go on."""
+        return bool(_significant_rise(self._rough)) and self._has_time()
+
+    def _is_quick(self) -> bool:
+        return self._memory(1) <= _QUICK
 
     def _memory(self, turns: int) -> float:
         return float(np.mean([half.memory(turns) for half in self._halves]))
@@ -163,7 +173,7 @@ class Chains:
             self._take_turn()
             self._take_turn()
             turns += 2
-            if turns == 2 and 1 - self._memory(1) < 1.5 * (1 - before):
+            if turns == 2 and not self._is_quick() and 1 - self._memory(1) < 1.5 * (1 - before):
                 # The chains are in separate modes, between which no trajectory leads.
                 self.moves = self.moves._replace(every=0)
                 return

@@ -84,7 +84,7 @@ class _Restarts:
 
     def _random_point(self) -> np.ndarray:
         """From the first sample, which is the widest, half of the time."""
-        which = self._rng.integers(len(self._tempered)) * self._rng.integers(2)
+        which = int(self._rng.integers(len(self._tempered)) * self._rng.integers(2))
         point = self._rng.choice(self._tempered[which], axis=1)
         point[self._target.whole_rows] = point[self._target.whole_rows].round()
         return point

@@ -1,6 +1,7 @@
 """Evaluate a PyTensor graph node by node, which for a few values is quicker than compiling it."""
 
 import contextlib
+import functools
 import threading
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Any
@@ -11,7 +12,7 @@ import pytensor
 from pytensor.compile.builders import OpFromGraph
 from pytensor.compile.mode import Mode
 from pytensor.compile.sharedvalue import SharedVariable
-from pytensor.graph.basic import Apply, Constant
+from pytensor.graph.basic import Constant
 from pytensor.raise_op import CheckAndRaise
 from pytensor.scalar import identity
 from pytensor.tensor.basic import MakeVector
@@ -185,6 +186,16 @@ def _log_sum_exp(node: Any, known: Mapping[Any, Any]) -> list[Any] | None:
     return [np.reshape(value, np.shape(known[node.inputs[0]])).astype(node.outputs[0].dtype)]
 
 
+def inner_graph(op: OpFromGraph) -> Any:
+    """PyTensor 3 freezes it, and no new node can be built on a frozen one."""
+    return _thawed(op.fgraph) if hasattr(op.fgraph, "unfreeze") else op.fgraph
+
+
+@functools.lru_cache(maxsize=256)
+def _thawed(graph: Any) -> Any:
+    return graph.unfreeze()
+
+
 def _remember_function(node: Any) -> None:
     """PyTensor's checks of an elementwise node take far longer than the function that it calls."""
     op, dtype = node.op, node.outputs[0].dtype
@@ -199,8 +210,8 @@ def perform_node(node: Any, inputs: list[Any]) -> list[Any]:
     if function := vars(node.tag).get("numpy_function"):
         return [np.asarray(function(*inputs), node.outputs[0].dtype)]
     if isinstance(op, OpFromGraph):
-        inner = dict(zip(op.inner_inputs, inputs, strict=True))
-        return evaluate(op.inner_outputs, inner, drawing=True)
+        inner = inner_graph(op)
+        return evaluate(inner.outputs, dict(zip(inner.inputs, inputs, strict=True)), drawing=True)
     if getattr(op, "can_be_replaced_by_ninf", False) and not all(inputs[1:]):
         # As in PyMC, a density with invalid parameters is zero.
         return [np.full(np.shape(inputs[0]), -np.inf)]
@@ -226,8 +237,7 @@ def perform_node(node: Any, inputs: list[Any]) -> list[Any]:
         except (NotImplementedError, AttributeError, np.exceptions.AxisError):
             # Some operations are lazy, written in C alone, or valid only once rewritten.
             stand_ins = [item.type() for item in node.inputs]
-            # A node of an inner graph may be frozen, and cannot then clone itself.
-            alone = Apply(op, stand_ins, [output.type() for output in node.outputs]).outputs
+            alone = node.clone_with_new_inputs(stand_ins).outputs
             node.tag.compiled_alone = compiled(stand_ins, alone)
     return list(map(np.asarray, node.tag.compiled_alone(*inputs)))
 

@@ -55,7 +55,7 @@ def scans_of(model, seconds):
 def test_a_smooth_density_gets_one_coarse_scan():
     with pm.Model() as model:
         mu, sigma = pm.Normal("mu", 0, 5), pm.HalfNormal("sigma", 3)
-        pm.StudentT("y", 4, mu, sigma + 1, observed=rng(0).normal(size=30))
+        pm.StudentT("y", 4, mu=mu, sigma=sigma + 1, observed=rng(0).normal(size=30))
     scans, density = scans_of(model, 10.0)
     assert scans == ([], None, None)
     assert density.spent < 0.01
@@ -79,7 +79,7 @@ def test_chains_that_start_in_one_patch_of_a_thin_shell_cover_all_of_it():
     model, truth = decoys.shell(size)
     patch = np.eye(size)[0] + 0.05 * rng(0).normal(size=(4, 500, size))
     patch *= 3 / np.linalg.norm(patch, axis=-1, keepdims=True)
-    result = run(model, "bridge", dataset(x=patch), cross_check=False)
+    result = run(model, "bridge", dataset(x=patch * np.linspace(1, 2, size)), cross_check=False)
     assert_right(result, truth())
 
 

@@ -70,7 +70,7 @@ def member_by_member(node: Any, arguments: list[Value]) -> list[Value]:
 
         value = record(step, *(dense(arguments[i]) for i in varying), passes=LOOP_PASSES)
         variable = node.outputs[position]
-        shape = getattr(variable.type, "shape", (None,))
+        shape: tuple[Any, ...] = getattr(variable.type, "shape", (None,))
         is_real = getattr(variable, "dtype", "").startswith("float")
         return _stacked(variable, value, shape) if is_real and None not in shape else value
 

@@ -14,7 +14,7 @@ from pytensor.tensor import as_tensor_variable
 from pytensor.tensor.elemwise import CAReduce, Elemwise
 from pytensor.tensor.random.op import RandomVariable
 
-from pymc_mixml._pymc.graph.evaluate import evaluate, name_of, stored_value, walk
+from pymc_mixml._pymc.graph.evaluate import evaluate, inner_graph, name_of, stored_value, walk
 from pymc_mixml._pymc.graph.internals import support_shape
 from pymc_mixml._pymc.graph.replay.arrays import RULES, perform, reduce_rule
 from pymc_mixml._pymc.graph.replay.ragged import LOOP_PASSES, is_ragged, member_by_member, regular
@@ -94,8 +94,9 @@ class Tracer:
         return member_by_member(node, arguments)
 
     def _inline(self, node: Any, arguments: list[Value]) -> list[Value]:
-        inner = dict(zip(node.op.inner_inputs, arguments, strict=True))
-        return walk(node.op.inner_outputs, inner, self._leaf, self._shared)
+        inner = inner_graph(node.op)
+        given = dict(zip(inner.inputs, arguments, strict=True))
+        return walk(inner.outputs, given, self._leaf, self._shared)
 
     def _random(self, node: Any, arguments: list[Value]) -> list[Value]:
         """A distribution inside a density is there for its shape alone."""
