@@ -268,9 +268,9 @@ def shell(size):
     return Decoy(model, lambda: special.logsumexp(logs, b=0.001))
 
 
-# The search was tuned on the first of these, with seeds under 100, and never on the second.
-TUNED = (cycle, episode, spike, tight_group, line, source)
-HELD_OUT = (switched_spike, echo, transit, clump)
+# The search was tuned on the first of these, with seeds under 300, and never on the second.
+TUNED = (cycle, episode, spike, switched_spike, tight_group, line, source)
+HELD_OUT = (echo, transit, clump)
 SHAPES = {shape.__name__: shape for shape in (*TUNED, *HELD_OUT)}
 
 

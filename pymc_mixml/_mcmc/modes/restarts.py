@@ -223,7 +223,9 @@ def _rivals(grid: np.ndarray, values: np.ndarray, own: float) -> list[tuple[floa
     is_far = np.abs(grid[places] - own) + widths > _FAR * np.minimum(widths, widths[home])
     # A peak that falls on one place of the grid may be far narrower than that shows.
     is_far |= values[places] > values[places[home]] + _RIVAL_NATS
-    chosen = is_far & (masses > masses[home] - _RIVAL_NATS) & (np.arange(len(places)) != home)
+    # A spike counts however light it is here, since the other coordinates may adapt to it.
+    may_matter = (masses > masses[home] - _RIVAL_NATS) | (_FAR * widths < widths[home])
+    chosen = is_far & may_matter & (np.arange(len(places)) != home)
     return list(zip(masses[chosen] - masses[home], grid[places[chosen]], strict=True))
 
 

@@ -41,7 +41,7 @@ class Scanner:
     def grid_around(self, point: np.ndarray, row: int, count: int) -> np.ndarray:
         """The same, with places at every scale around the point's own, and around zero."""
         offsets = self.ranges[row] * np.r_[0.0, _NEAR, -_NEAR]
-        grid = np.r_[self.grid(row, count), point[row] + offsets, 0.0]
+        grid = np.r_[self.grid(row, count), point[row] + offsets, offsets]
         return np.unique(np.round(grid) if row in self._whole else grid)
 
     def scan(self, lines: Sequence[tuple[np.ndarray, int, np.ndarray]]) -> list[np.ndarray]:

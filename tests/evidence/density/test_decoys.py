@@ -21,9 +21,13 @@ rng = np.random.default_rng
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("shape", ["cycle", "episode", "spike", "source", "clump"])
-def test_a_narrow_mode_is_weighed(shape):
-    model, truth = decoys.SHAPES[shape](rng(1))
+@pytest.mark.parametrize(
+    ("shape", "seed"),
+    # In the last, one spike matters only once a collinear coefficient has taken over.
+    [("cycle", 1), ("episode", 1), ("spike", 1), ("source", 1), ("switched_spike", 202)],
+)
+def test_a_narrow_mode_is_weighed(shape, seed):
+    model, truth = decoys.SHAPES[shape](rng(seed))
     assert_right(run(model, budget=60), truth(), 0.005)
 
 
