@@ -431,7 +431,7 @@ def no_small_groups(mixture, labels, *rest):
     return groups[None, None]
 
 
-SEARCH = "_conjugate.search.split_merge_em"
+SEARCH, CHAINS = "_conjugate.search.split_merge_em", "_evidence.density.chains"
 AUTO, DENSITY = "_evidence.policies.conjugate_auto", "_evidence.policies.density_auto"
 # For each part, a function that gives the context in which it is off.
 SWITCHES = {

@@ -21,6 +21,7 @@ from pymc_mixml._core.doubts import Code, Doubt
 from pymc_mixml._mcmc.modes.mode import CountedDensity, Mode
 from pymc_mixml._mcmc.modes.scans import Scanner, bends, is_rough, peaks
 from pymc_mixml._numerics.averages import log_sum
+from pymc_mixml._pymc.density.symmetry.labels import Sorter
 from pymc_mixml._pymc.density.target import Peaks
 
 # Step 1: its random points, its fraction of the search's usual time, and the places in a scan.
@@ -31,6 +32,8 @@ _ROUGHEST = 3
 _RESTARTS, _FEWEST_RESTARTS, _FOLLOWED = 8, 16, 3
 # Coordinates with this `Scanner.persistence` can be searched apart, by so many restarts each.
 _PERSISTENT, _RESTARTS_FOR_EACH = 0.8, 12
+# A single rough coordinate gets more, since its peaks may come and go with the smooth ones.
+_RESTARTS_FOR_ONE = 48
 # A fine scan takes no more than this fraction of the time for restarts, and so many places.
 _ONE_SCAN, _MOST_FINE_PLACES = 1 / 60, 2**18
 # So many of the heaviest modes are judged. So many of them may have been found only once.
@@ -77,8 +80,8 @@ class _Restarts:
         self._coarse, self._count = _FEWEST_PLACES, 0
         # For each rough coordinate, the places in its scans.
         self.fine: dict[int, int] = {}
-        # Whether each rough coordinate has the same peaks wherever the others are, all resolved.
-        self._is_separable = False
+        # So many restarts are enough, if one scan shows all of a coordinate's peaks.
+        self._enough = np.inf
         self.found: list[_Found] = []
         self.rival_rows: set[int] = set()
 
@@ -105,8 +108,10 @@ class _Restarts:
                 self.fine[row], is_resolved = self._scanner.resolution(some, row, most)
                 roughest[row] = some[0]
                 are_resolved.append(is_resolved)
-        if len(self.fine) > 1 and all(are_resolved):
-            self._is_separable = all(itertools.starmap(self._persists, roughest.items()))
+        if len(self.fine) == 1 and all(are_resolved):
+            self._enough = _RESTARTS_FOR_ONE
+        elif all(are_resolved) and all(itertools.starmap(self._persists, roughest.items())):
+            self._enough = _RESTARTS_FOR_EACH * len(self.fine)
 
     def _persists(self, row: int, point: np.ndarray) -> bool:
         rows, points = list(self.fine), np.tile(point, (_TRIAL_POINTS, 1))
@@ -161,13 +166,18 @@ class _Restarts:
         if not self.found or not self.fine:
             level = (x for x in self.found if abs(x.mode.log_density - mode.log_density) < 0.01)
             return next(level, None)
-        rows, points = list(self.fine), np.array([each.mode.point for each in self.found])
-        gaps = np.abs(points - mode.point)[:, rows] / self._scanner.ranges[rows]
-        nearest = self.found[gaps.sum(axis=1).argmin()]
-        between = np.linspace(mode.point, nearest.mode.point, _PLACES_BETWEEN, axis=1)
-        between[self._target.whole_rows] = between[self._target.whole_rows].round()
-        values = self._density(between)
-        return nearest if values.min() > min(values[0], values[-1]) - _VALLEY else None
+        target, points = self._target, np.array([*(x.mode.point for x in self.found), mode.point]).T
+        if target.labels.k > 1 and target.exchangeable:
+            points = Sorter(target.labels, feature=0, sign=1)(points)
+        gaps = np.abs(points[:, :-1] - points[:, -1:]) / self._scanner.ranges[:, None]
+        # The nearest in the rough coordinates, and the nearest in all.
+        for i in dict.fromkeys(x.sum(axis=0).argmin() for x in (gaps[list(self.fine)], gaps)):
+            between = np.linspace(points[:, -1], points[:, i], _PLACES_BETWEEN, axis=1)
+            between[target.whole_rows] = between[target.whole_rows].round()
+            values = self._density(between)
+            if values.min() > min(values[0], values[-1]) - _VALLEY:
+                return self.found[i]
+        return None
 
     def expand(self, found: _Found) -> None:
         """Ascend from the peaks of the scans through a mode."""
@@ -189,7 +199,7 @@ class _Restarts:
         counts = [count for each in self.found if (count := len(each.restarts - {0}))]
         if self._count < _FEWEST_RESTARTS or counts[:1] == [1]:
             return False
-        if self._is_separable and self._count >= _RESTARTS_FOR_EACH * len(self.fine):
+        if self._count >= self._enough:
             return True
         if counts and len(self.found[0].restarts) >= _OFTEN and self._is_narrow(self.found[0].mode):
             # A heavier mode would be no harder to find.
