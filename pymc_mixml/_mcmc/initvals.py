@@ -37,6 +37,7 @@ def _constrained(model: pm.Model, given: Mapping[Any, Any], rng: np.random.Gener
         raise ValueError(f"initvals names {unknown[0]!r}. The free variables are {free}.")
     if all(name in free and not _is_symbolic(value) for name, value in given.items()):
         return given
+    given = {name: x if _is_symbolic(x) else np.asarray(x) for name, x in given.items()}
     try:
         with flags(cxx="", mode="FAST_COMPILE"):
             function = make_initial_point_fn(model=model, overrides=given, return_transformed=False)
