@@ -75,6 +75,7 @@ def test_a_dask_client_whose_cluster_scales_from_zero():
         n_workers=0,
         threads_per_worker=1,
         processes=False,
+        protocol="tcp://",
         host="127.0.0.1",
         dashboard_address=None,
         scheduler_kwargs={"dashboard": False, "dashboard_address": "127.0.0.1:0"},
