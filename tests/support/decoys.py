@@ -257,6 +257,37 @@ def clump(rng):
     )
 
 
+def chirp(rng):
+    """A tone whose pitch rises at an unknown rate, beside a slow swell."""
+    n, (low, high) = 160, np.log([0.3, 3000])
+    t = np.sort(rng.uniform(0, 1, n))
+
+    def tone(m, log_rate):
+        return m.cos(m.exp(log_rate) * t**2)
+
+    y = rng.normal(size=n) + 1.05 * tone(np, rng.uniform(6, high)) + 0.7 * tone(np, rng.random())
+    with pm.Model() as model:
+        shape = tone(pt, pm.Uniform("log_rate", low, high))
+        pm.Normal("y", pm.Normal("height", 0, 2) * shape, 1, observed=y)
+    pieces = midpoints(low, high, 300_000).reshape(100, -1, 1)
+    return Decoy(model, lambda: over_grid(y, lambda x: tone(np, x), pieces, 2))
+
+
+def lighthouse(rng):
+    """Cauchy errors of a small scale, around a place on which a few of the values agree."""
+    heap, spot = rng.permutation([-20, 25]) + rng.uniform(-10, 10, 2)
+    y = np.r_[rng.normal(heap, 2, 14), rng.normal(spot, 0.002, rng.integers(8, 12))]
+    with pm.Model() as model:
+        pm.Cauchy("y", pm.Uniform("place", -50, 50), 0.003, observed=y)
+
+    def truth():
+        pieces = midpoints(-50, 50, 1_000_000).reshape(100, -1, 1)
+        logs = [stats.cauchy.logpdf(y, x, 0.003).sum(axis=1) for x in pieces]
+        return special.logsumexp(logs) - np.log(np.size(logs))
+
+    return Decoy(model, truth)
+
+
 def shell(size):
     """No decoy, but a thin, curved posterior. The squared radius has a chi-square prior."""
     squares = midpoints(8, 10, 2000)
@@ -268,9 +299,9 @@ def shell(size):
     return Decoy(model, lambda: special.logsumexp(logs, b=0.001))
 
 
-# The search was tuned on the first of these, with seeds under 300, and never on the second.
-TUNED = (cycle, episode, spike, switched_spike, tight_group, line, source)
-HELD_OUT = (echo, transit, clump)
+# The search was tuned on the first of these, with seeds under 400, and never on the second.
+TUNED = (cycle, episode, spike, switched_spike, tight_group, line, source, echo)
+HELD_OUT = (transit, clump, chirp, lighthouse)
 SHAPES = {shape.__name__: shape for shape in (*TUNED, *HELD_OUT)}
 
 

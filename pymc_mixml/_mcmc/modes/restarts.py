@@ -20,7 +20,6 @@ import numpy as np
 from pymc_mixml._core.doubts import Code, Doubt
 from pymc_mixml._mcmc.modes.mode import CountedDensity, Mode
 from pymc_mixml._mcmc.modes.scans import Scanner, bends, is_rough, peaks
-from pymc_mixml._numerics.averages import log_sum
 from pymc_mixml._pymc.density.symmetry.labels import Sorter
 from pymc_mixml._pymc.density.target import Peaks
 
@@ -36,6 +35,8 @@ _PERSISTENT, _RESTARTS_FOR_EACH = 0.8, 12
 _RESTARTS_FOR_ONE = 48
 # A fine scan takes no more than this fraction of the time for restarts, and so many places.
 _ONE_SCAN, _MOST_FINE_PLACES = 1 / 60, 2**18
+# A scan through a mode is so many times finer, since it must also weigh the peaks.
+_FINER = 4
 # So many of the heaviest modes are judged. So many of them may have been found only once.
 _JUDGED, _MOST_LONE = 10, 1
 # It is also enough that the heaviest was found so often, if it spans so few places of a grid.
@@ -183,15 +184,18 @@ class _Restarts:
         """Ascend from the peaks of the scans through a mode."""
         scanner, point, rivals = self._scanner, found.mode.point, []
         found.is_expanded = True
-        rows = [row for row in self._rows if row not in self.fine]
-        lines = [(point, row, scanner.grid_around(point, row, self._coarse)) for row in rows]
+        counts = dict.fromkeys(self._rows, self._coarse)
+        counts |= {row: min(_FINER * x, _MOST_FINE_PLACES) for row, x in self.fine.items()}
+        lines = [(point, row, scanner.grid_around(point, row, x)) for row, x in counts.items()]
         for (_, row, grid), values in zip(lines, scanner.scan(lines), strict=True):
-            rivals += [(gain, row, at) for gain, at in _rivals(grid, values, point[row])]
+            # Along a rough coordinate, deep valleys part even near neighbours.
+            far = 0.0 if row in self.fine else _FAR
+            rivals += [(gain, row, at) for gain, at in _rivals(grid, values, point[row], far)]
         starts = []
         for _, row, at in sorted(rivals, reverse=True)[:_MOST_RIVALS]:
             starts.append(point.copy())
             starts[-1][row] = at
-            self.rival_rows.add(row)
+            self.rival_rows |= {row} - self.fine.keys()
         self._ascend(starts, [0] * len(starts))
         self._follow([(point, row) for row in self.fine], 0)
 
@@ -221,16 +225,18 @@ class _Restarts:
         return Peaks(np.array(rows), points.T[rows], widths.T[rows], self._scanner.ranges[rows])
 
 
-def _rivals(grid: np.ndarray, values: np.ndarray, own: float) -> list[tuple[float, float]]:
+def _rivals(
+    grid: np.ndarray, values: np.ndarray, own: float, far: float
+) -> list[tuple[float, float]]:
     """Of a scan through a mode: other peaks' log masses against the mode's, and their places."""
     # Beside a spike, a slab may be no more than a shoulder.
     if len(places := peaks(values, 1e-9)) < 2:
         return []
     places = np.sort(places)
     valleys = [a + values[a:b].argmin() for a, b in itertools.pairwise(places)]
-    masses = np.array([log_sum(x) for x in np.split(values + np.log(np.gradient(grid)), valleys)])
+    masses = np.logaddexp.reduceat(values + np.log(np.gradient(grid)), [0, *valleys])
     widths, home = np.exp(masses - values[places]), np.searchsorted(grid[valleys], own)
-    is_far = np.abs(grid[places] - own) + widths > _FAR * np.minimum(widths, widths[home])
+    is_far = np.abs(grid[places] - own) + widths > far * np.minimum(widths, widths[home])
     # A peak that falls on one place of the grid may be far narrower than that shows.
     is_far |= values[places] > values[places[home]] + _RIVAL_NATS
     # A spike counts however light it is here, since the other coordinates may adapt to it.

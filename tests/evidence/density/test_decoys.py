@@ -32,6 +32,13 @@ def test_a_narrow_mode_is_weighed(shape, seed):
 
 
 @pytest.mark.slow
+def test_lesser_peaks_close_beside_the_heaviest_are_weighed():
+    """They hold a quarter of the mass, but far ones are more prominent."""
+    model, truth = decoys.echo(rng(310))
+    assert_right(run(model, budget=60), truth(), 0.005)
+
+
+@pytest.mark.slow
 def test_a_tight_group_in_many_rows_is_found_by_select():
     model, truth = decoys.tight_group(rng(1))
     y = model.rvs_to_values[model["y"]].data
