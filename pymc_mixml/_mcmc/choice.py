@@ -8,6 +8,8 @@ import pymc as pm
 from pymc.distributions.mixture import MixtureRV
 
 from pymc_mixml._mcmc.slice_gibbs.sampler import Sampler
+from pymc_mixml._pymc.density.density import marginal_density
+from pymc_mixml._pymc.density.latent import may_have_chain
 from pymc_mixml._pymc.graph.checks import check_model
 from pymc_mixml._pymc.graph.components import mixing_potentials, readable_mixtures
 from pymc_mixml._pymc.graph.probe import NotRecognised
@@ -16,11 +18,15 @@ from pymc_mixml._pymc.recognition.parsed_model import ParsedModel
 from pymc_mixml.families._readers import read_mixture
 
 
+def _has_forward_pass(model: pm.Model) -> bool:
+    return bool(model.potentials) and may_have_chain(marginal_density(model))
+
+
 def mixture_variables(model: pm.Model) -> list[Any]:
     """The free variables that the model's mixtures rest on, or an error if it has none."""
     terms = [each.observed for each in find_mixtures(model) or readable_mixtures(model)]
     latent = [rv for rv in model.free_RVs if is_discrete(rv) or isinstance(rv.owner.op, MixtureRV)]
-    if not terms and not (latent or mixing_potentials(model)):
+    if not (terms or latent or mixing_potentials(model) or _has_forward_pass(model)):
         names = ", ".join(repr(term.name) for term in (*model.observed_RVs, *model.potentials))
         raise ValueError(
             f"The model has no mixture: {names} has no pm.Mixture, no discrete allocations and no "

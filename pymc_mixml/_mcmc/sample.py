@@ -24,6 +24,7 @@ from pymc_mixml._mcmc.idata_options import IdataOptions
 from pymc_mixml._mcmc.runs import Request, Sampled, by_own_chains, with_point_masses
 from pymc_mixml._mcmc.slice_gibbs.sampler import Sampler
 from pymc_mixml._pymc.density.discrete import draw_levels
+from pymc_mixml._pymc.density.latent import latent_allocations
 from pymc_mixml._pymc.graph.batched import at_draws
 from pymc_mixml._pymc.graph.checks import resolve_model
 from pymc_mixml._pymc.graph.components import (
@@ -74,11 +75,15 @@ def _allocations(
 ) -> tuple[str, Any]:
     """For the first mixture: its name, and a function that draws them, (S, n)."""
     structures, potentials = readable_mixtures(model), mixing_potentials(model)
-    if not (structures or potentials):
+    latent = next(iter(latent_allocations(model).values()), None)
+    latent = latent if latent and (latent.is_chain or not (structures or potentials)) else None
+    if not (structures or potentials or latent):
         raise ValueError("allocations=True needs components that can be read. Leave it out.")
 
     def draw(some: np.ndarray) -> np.ndarray:
         given = {name: x[some] for name, x in values.items()}
+        if latent:
+            return latent.draw(given, rng).T
         if structures:
             terms = log_weighted_densities(model, structures[0], given)
         else:
@@ -86,7 +91,9 @@ def _allocations(
         return draw_levels(np.arange(terms.shape[-1]), np.moveaxis(terms, -1, 0), rng)
 
     pieces = np.array_split(np.arange(count), -(-count // 256))
-    return [*structures, *potentials][0].name, lambda: np.vstack(list(map(draw, pieces)))
+    return (latent or [*structures, *potentials][0]).name, lambda: np.vstack(
+        list(map(draw, pieces))
+    )
 
 
 def as_groups(

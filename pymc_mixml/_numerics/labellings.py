@@ -157,3 +157,28 @@ class Coding:
             return values
         later = np.concatenate([values[1:], np.zeros_like(values[:1])])
         return values - np.logaddexp.accumulate(later[::-1], axis=0)[::-1]
+
+
+@dataclass(frozen=True)
+class SquareCoding(Coding):
+    """For a matrix, such as one of transitions, whose rows and columns both stand for components.
+
+    The last axis holds the columns, after any other entries of the row; ``columns`` codes them.
+    """
+
+    columns: Coding = Coding()
+
+    def _columns_first(self, coordinates: np.ndarray) -> np.ndarray:
+        """From (K, S, ...) to (column, S, K, any)."""
+        width = len(coordinates) - (self.columns.expand is not None)
+        return coordinates.reshape(*coordinates.shape[:2], -1, width).transpose(3, 1, 0, 2)
+
+    def by_component(self, coordinates: np.ndarray) -> np.ndarray:
+        """The diagonal, since only that stays with its component."""
+        return np.einsum("ksk...->ks...", self.columns.decode(self._columns_first(coordinates)))
+
+    def permuted(self, coordinates: np.ndarray, orders: np.ndarray) -> np.ndarray:
+        moved = self.columns.permuted(
+            self._columns_first(super().permuted(coordinates, orders)), orders
+        )
+        return moved.transpose(2, 1, 3, 0).reshape(coordinates.shape)

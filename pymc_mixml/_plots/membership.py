@@ -19,12 +19,13 @@ from pymc_mixml._plots.shared import (
     name_axes,
     wrapped,
 )
+from pymc_mixml._plots.states import draw_states
 from pymc_mixml._workflow.fitted import Fitted
 from pymc_mixml._workflow.membership import for_coclustering, of_data, together
 from pymc_mixml._workflow.sources import Source
 from pymc_mixml.families._categories.items import Categories
 
-_KINDS = ("data", "pairs", "bars", "coclustering")
+_KINDS = ("data", "pairs", "bars", "states", "coclustering")
 # Columns in a pairs view: by default, and at most.
 _PAIRED, _MOST_PAIRED = 5, 12
 # Characters in a line of a column's name there.
@@ -54,12 +55,14 @@ def plot_membership(
     ----------
     idata, model, k, draws, cores, var_name, random_seed, progressbar
         As in `membership`.
-    kind : {"data", "pairs", "bars", "coclustering"}, optional
+    kind : {"data", "pairs", "bars", "states", "coclustering"}, optional
         ``"data"`` draws two columns coloured by cluster, with uncertain points hollow, or each
         component's probability along one column. ``"pairs"`` draws every pair of columns, with
         histograms on the diagonal. ``"bars"`` stacks each observation's probabilities.
+        ``"states"`` stacks them in the order of the rows, under the first column of the data.
         ``"coclustering"`` draws the probability that each two observations share a component.
-        Default: ``"bars"`` for a table of discrete values, and otherwise ``"data"``.
+        Default: ``"states"`` for a Markov chain, ``"bars"`` for a table of discrete values, and
+        otherwise ``"data"``.
     columns : column names, optional
         Default: the first two; for pairs, the five in which the clusters differ most.
     x : array_like of shape (n,), optional
@@ -81,6 +84,8 @@ def plot_membership(
     check_choice(kind or "data", _KINDS, "kind")
     source = Source.of(idata, model, k, draws, cores, var_name, random_seed, progressbar)
     fit = for_coclustering(source) if kind == "coclustering" else source.fitted()
+    if kind == "states" or (kind is None and fit.own_rows.table.paths is not None):
+        return draw_states(axes(ax), fit, columns)
     # A row is drawn as often as it counts.
     rows = np.repeat(np.arange(len(fit.own_rows.places)), fit.own_rows.frequency)
     probability, labels = of_data(fit)[rows], fit.labels

@@ -96,6 +96,10 @@ class Fitted(ABC):
         """Over the draws, for the table of `own_rows`, (K, n)."""
 
     @abstractmethod
+    def series(self) -> pd.DataFrame | None:
+        """The observations, if there is a row of them for each of the user's rows."""
+
+    @abstractmethod
     def read(self, new: Any, name: str, given: Any, pooled: bool = False) -> NewRows:
         """New rows as the user holds them. ``pooled`` ones need no covariates."""
 

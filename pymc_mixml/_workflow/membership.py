@@ -62,7 +62,7 @@ def together(fit: Fitted, places: np.ndarray) -> np.ndarray:
             f"The co-clustering matrix is limited to {_MOST_COCLUSTERED:,} observations, and there "
             f"are {len(places):,}. Use the variables probability and cluster, which have no limit."
         )
-    table = fit.own_rows.table
+    table = fit.own_rows.table.independent(np.random.default_rng(0))
     total = np.zeros((table.n, table.n))
     for _, part in table.in_pieces_of(_ROWS_PER_PRODUCT * table.n).pieces(np.arange(fit.size)):
         rows = part.reshape(-1, table.n)

@@ -136,6 +136,12 @@ class FamilyFit(Fitted):
         means[:, ~counts] = np.exp(self._log_weights(np.arange(self.size))).mean(axis=0)[:, None]
         return means
 
+    def series(self) -> pd.DataFrame:
+        names = self.columns or [
+            name for name, _ in self.problem.origin.columns if isinstance(name, str)
+        ]
+        return pd.DataFrame(self._users_rows().values, columns=names or [self.name])
+
     def _response_and_given(self, new: Any, given: Any) -> tuple[Any, Any]:
         """From one table that holds the response beside its covariates, if that is what it is."""
         names, known = named_columns(new), self.problem.origin.columns

@@ -28,6 +28,17 @@ class Responsibilities:
     piece: int = _IN_CACHE
     # The variable whose first axis names the n columns.
     name: str = ""
+    # If the columns are not independent given a draw: draws their labels jointly, (draws, n).
+    paths: Callable[[np.ndarray, np.random.Generator], np.ndarray] | None = None
+
+    def independent(self, rng: np.random.Generator) -> "Responsibilities":
+        """A table whose columns can be taken one by one: itself, or the indicators of its paths."""
+        if (paths := self.paths) is None:
+            return self
+        each = np.arange(self.k)[:, None]
+        return replace(
+            self, at=lambda draws: 1.0 * (paths(draws, rng)[:, None] == each), paths=None
+        )
 
     def in_pieces_of(self, elements: int) -> "Responsibilities":
         return replace(self, piece=max(self.piece, elements))

@@ -57,7 +57,7 @@ def described(fit: Fitted) -> Described:
     counts = np.bincount(places, frequency, table.n).astype(np.int64)
     count = int(np.clip(_MOST_RESPONSIBILITIES / (table.k * table.n), _FEWEST_DRAWS, _DRAWS))
     compared, sizes, kept = evenly(table.n, _COMPARED_ROWS), [], []
-    for _, part in table.pieces(evenly(fit.size, count)):
+    for _, part in table.independent(rng).pieces(evenly(fit.size, count)):
         sizes.append(_sizes(part, counts, rng))
         kept.append(part[..., compared])
         checkpoint()

@@ -17,7 +17,7 @@ from pymc_mixml._mcmc.slice_gibbs.tuning import Tuned
 from pymc_mixml._numerics.jit import Array
 from pymc_mixml._numerics.resampling import evenly, resample
 from pymc_mixml._numerics.vectors import WIDTH
-from pymc_mixml._pymc.density.discrete import draw_levels
+from pymc_mixml._pymc.density.latent import may_have_chain
 from pymc_mixml._pymc.density.scales import FAR, NEAR
 from pymc_mixml._pymc.density.ties import tie_doubts
 from pymc_mixml._pymc.density.verify import Examined
@@ -78,6 +78,7 @@ class Sampler:
         self._priors = space.program(sums)
         logits = [logits for _, logits in density.conditionals.values()]
         self._logits = fused_if_possible(space.point, logits, seen[:, :16]) if logits else None
+        self._has_chain = may_have_chain(density)
         self._cells = sum(int(np.prod(each.shape)) for each in logits)
 
     def _tune(self, rng: np.random.Generator, cores: int, seen: Any, reach: float) -> None:
@@ -160,10 +161,8 @@ class Sampler:
         drawn: list[list[np.ndarray]] = [[] for _ in conditionals]
         for first in range(0, points.shape[1], step):
             tables = self._logits(points[:, first : first + step])
-            for parts, (levels, _), logits in zip(
-                drawn, conditionals.values(), tables, strict=True
-            ):
-                parts.append(draw_levels(levels.astype(np.int64), logits, rng).T)
+            for parts, (how, _), logits in zip(drawn, conditionals.values(), tables, strict=True):
+                parts.append(how.levels.astype(np.int64)[how.draw(logits, rng)].T)
         for rv, parts in zip(conditionals, drawn, strict=True):
             values[rv.name] = np.vstack(parts).reshape(-1, *space.values[rv].shape)
         return values
@@ -177,7 +176,8 @@ class Sampler:
     def statistics(self, points: np.ndarray, occupied: np.ndarray) -> dict[str, np.ndarray]:
         total = self._target.as_given(points).sum(axis=0) + self._target.start.log_mass
         prior, jacobian = self._priors(points)
-        return sampler_statistics(total - jacobian, total - prior, occupied)
+        # A sweep does not draw the states of a chain, and so cannot count them.
+        return sampler_statistics(total - jacobian, total - prior, occupied * (not self._has_chain))
 
 
 def sampler_statistics(logp: Array, log_likelihood: Array, occupied: Array) -> dict[str, Array]:

@@ -8,7 +8,7 @@ import pymc as pm
 from pymc.distributions.mixture import MixtureRV
 
 from pymc_mixml._pymc.density.density import Density
-from pymc_mixml._pymc.density.discrete import NotSummableError, draw_levels
+from pymc_mixml._pymc.density.discrete import NotSummableError
 from pymc_mixml._pymc.density.space import Space
 from pymc_mixml._pymc.graph.components import central_values
 from pymc_mixml._pymc.graph.replay.values import add
@@ -45,8 +45,7 @@ class Conditional:
             for rv in kept
         ]
         self._summed = [
-            (model.rvs_to_values[rv].name, levels)
-            for rv, (levels, _) in density.conditionals.items()
+            (model.rvs_to_values[rv].name, how) for rv, (how, _) in density.conditionals.items()
         ]
         self._logits = space.program([logits for _, logits in density.conditionals.values()])
         flattened = [
@@ -83,8 +82,8 @@ class Conditional:
         values = {
             name: vector[rows].reshape(shape) for name, rows, shape, own in self._layout if own
         }
-        for (name, levels), logits in zip(self._summed, self._logits(vector[:, None]), strict=True):
-            values[name] = draw_levels(levels, logits, rng).reshape(np.shape(point[name]))
+        for (name, how), logits in zip(self._summed, self._logits(vector[:, None]), strict=True):
+            values[name] = how.levels[how.draw(logits, rng)].reshape(np.shape(point[name]))
         return {**point, **{n: v.astype(np.asarray(point[n]).dtype) for n, v in values.items()}}
 
 

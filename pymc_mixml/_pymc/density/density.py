@@ -3,7 +3,8 @@
 On the unconstrained scale, each continuous variable adds its log prior and the log Jacobian of its
 transform. A discrete variable z adds sum_i log sum_l exp(t_i(l)), where t_i(l) is the part of the
 log density that element z_i decides, at level l (see discrete.py). The t_i(l) are kept, since they
-are also the unnormalised log probabilities of z_i given everything else.
+are also the unnormalised log probabilities of z_i given everything else. A Markov chain is summed by
+the forward algorithm (markov.py).
 """
 
 from collections.abc import Sequence
@@ -17,7 +18,14 @@ from pymc.logprob.basic import conditional_logp
 from pytensor.graph.traversal import ancestors
 
 from pymc_mixml._core.doubts import ignoring
-from pymc_mixml._pymc.density.discrete import NotSummableError, addends, levels_of, split_by_element
+from pymc_mixml._pymc.density.discrete import (
+    NotSummableError,
+    Summed,
+    addends,
+    levels_of,
+    split_by_element,
+)
+from pymc_mixml._pymc.density.markov import SummedChain, split_by_neighbours
 from pymc_mixml._pymc.density.scales import NEAR, Dequantised, Vague, vague_scale
 from pymc_mixml._pymc.density.space import Space
 from pymc_mixml._pymc.graph.components import central_values
@@ -28,7 +36,6 @@ from pymc_mixml._pymc.graph.replay.values import (
     add,
     constant,
     elementwise,
-    log_sum_exp,
     record,
     total,
 )
@@ -51,11 +58,12 @@ class Density:
         Log prior density of each variable on the unconstrained scale, given its parents.
     likelihood : Value
         Log density of the observed variables.
+    observed : dict
+        Its terms, for those that use no summed variable.
     potentials : dict
         Each Potential's value, by name.
     conditionals : dict
-        For each summed variable, its levels and their unnormalised log probabilities given
-        everything else, (level, element).
+        For each summed variable, how it is summed, and its table given everything else.
     latent : set
         Variables of the space whose prior depends on a summed variable.
     is_guessed : bool
@@ -80,7 +88,7 @@ class Density:
         self._graphs = {rv: without_empty_rows(rv, logps[values[rv]]) for rv in terms}
         pieces = {p: addends(model, p, summed) for p in model.potentials}
         self._graphs |= {piece: piece for each in pieces.values() for piece in each}
-        self.conditionals: dict[Any, tuple[np.ndarray, Value]] = {}
+        self.conditionals: dict[Any, tuple[Summed, Value]] = {}
         self.latent: set[Any] = set()
         self.priors: dict[Any, Value] = dict(space.jacobians)
         self._likelihood: list[Value] = []
@@ -91,8 +99,8 @@ class Density:
             (traced[rv],) = self.trace([self._graphs[rv]], {rv: space.exact[rv]})
         for rv in space.variables:
             self._add_prior(rv, total(traced[rv]) if rv in traced else constant(np.zeros(())))
-        observed = [total(traced[rv]) for rv in model.observed_RVs if rv in traced]
-        self.likelihood = add([*self._likelihood, *observed])
+        self.observed = {rv: total(traced[rv]) for rv in model.observed_RVs if rv in traced}
+        self.likelihood = add([*self._likelihood, *self.observed.values()])
         left = {
             p.name: [total(traced[x]) for x in each if x in traced] for p, each in pieces.items()
         }
@@ -118,27 +126,32 @@ class Density:
             if other is not rv and any(self._uses(graph, other) for graph in touched.values()):
                 small, large = sorted((rv, other), key=lambda v: self.space.central[v].size)
                 raise NotSummableError(small.name, f"it shares a term with '{large.name}'")
-        shape = self.space.values[rv].shape
+        shape, k, terms = self.space.values[rv].shape, len(levels), list(touched.items())
 
-        def terms_at(flat: np.ndarray) -> list[Value]:
-            value = constant(flat.reshape(shape).astype(rv.dtype))
-            return self.trace(list(touched.values()), {rv: value})
+        def terms_at(picks: np.ndarray) -> list[Value]:
+            value = constant(levels[picks].reshape(shape).astype(rv.dtype))
+            return self.trace([graph for _, graph in terms], {rv: value})
 
-        def samples(terms: list[Value]) -> list[np.ndarray]:
+        def samples(values: list[Value]) -> list[np.ndarray]:
             if self._trial is None:
-                return [np.broadcast_to(term.full, (*term.shape, 2)) for term in terms]
-            most = max(16, _MOST_TRIAL_VALUES // (len(levels) * max(t.full.size for t in terms)))
-            return self.space.program(terms)(self._trial[:, :most])
+                return [np.broadcast_to(x.full, (*x.shape, 2)) for x in values]
+            most = max(16, _MOST_TRIAL_VALUES // (k * max(x.full.size for x in values)))
+            return self.space.program(values)(self._trial[:, :most])
 
-        split, is_guessed = split_by_element(
-            rv.name, int(np.prod(shape)), levels, terms_at, samples
-        )
-        self.is_guessed |= is_guessed
-        parts = dict(zip(touched, split, strict=True))
-        self.conditionals[rv] = levels, add(split)
-        marginal = total(log_sum_exp(self.conditionals[rv][1], (0,)))
+        try:
+            split, is_guessed = split_by_element(rv.name, int(np.prod(shape)), k, terms_at, samples)
+            how, self.is_guessed = Summed(levels), self.is_guessed or is_guessed
+        except NotSummableError:
+            # The density of a whole series has been summed over time.
+            forms = [rv, self._inputs[rv]]
+            terms = [(key, x) for key, graph in terms for x in addends(self.model, graph, forms)]
+            split, places = split_by_neighbours(rv.name, shape, k, terms_at, samples)
+            how = SummedChain(levels, places)
+        self.conditionals[rv] = how, add(split)
+        marginal = how.log_total(self.conditionals[rv][1])
         if latent := [key for key in touched if key in self.space.rows]:
-            prior = total(log_sum_exp(add([parts[key] for key in (rv, *latent)]), (0,)))
+            parts = (x for (key, _), x in zip(terms, split, strict=True) if key in (rv, *latent))
+            prior = how.log_total(add(list(parts)))
             self._add_prior(latent[0], prior)
             self.latent.update(latent)
             marginal = elementwise(np.subtract, marginal, prior)

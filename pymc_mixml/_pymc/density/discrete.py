@@ -6,25 +6,42 @@ sum_i t_i(z_i), and the sum over all values of z factorises:
     log sum_z exp(sum_i t_i(z_i)) = sum_i log sum_l exp(t_i(l)),    over the levels l.
 
 Which z_i owns an element of a term is found by trial, one binary digit of i at a time, and is then
-checked at random values of z. Coupled elements, as in a Markov chain, raise NotSummableError.
+checked at random values of z. Coupled elements raise NotSummableError; for a chain, see markov.py.
 """
 
 from collections.abc import Callable, Sequence
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 from pytensor.graph.traversal import walk
+from pytensor.raise_op import CheckAndRaise
 from scipy import sparse
 
+from pymc_mixml._numerics.averages import log_sum
 from pymc_mixml._numerics.resampling import draw_rows
 from pymc_mixml._pymc.graph.evaluate import name_of, value_inputs
 from pymc_mixml._pymc.graph.replay.ragged import shaping_positions
-from pymc_mixml._pymc.graph.replay.values import Value, dense, linear_map, record, stack
-from pymc_mixml._pymc.graph.structure import parameters_of
+from pymc_mixml._pymc.graph.replay.values import (
+    Value,
+    dense,
+    linear_map,
+    log_sum_exp,
+    record,
+    stack,
+    total,
+)
+from pymc_mixml._pymc.graph.structure import count_states, parameters_of
 
 MAX_LEVELS = 500
+COUPLED = "some term depends on several of its elements at once"
+
+# Traces the terms with each element of the variable at a level, which is given by its position.
+Terms = Callable[[np.ndarray], list[Value]]
+# Evaluates terms at some points.
+Samples = Callable[[list[Value]], list[np.ndarray]]
 
 
 class NotSummableError(ValueError):
@@ -46,6 +63,8 @@ def levels_of(rv: Any, trace: Callable[[list[Any]], list[Value]]) -> np.ndarray:
         return np.arange(2)
     if isinstance(op, pm.Categorical):
         return np.arange(trace(parameters_of(rv))[0].shape[-1])
+    if (states := count_states(rv)) is not None:
+        return np.arange(states)
     limits = []
     if isinstance(op, pm.DiscreteUniform):
         limits = trace(parameters_of(rv))
@@ -59,51 +78,58 @@ def levels_of(rv: Any, trace: Callable[[list[Any]], list[Value]]) -> np.ndarray:
     return levels
 
 
-def split_by_element(
-    name: str,
-    size: int,
-    levels: np.ndarray,
-    terms_at: Callable[[np.ndarray], list[Value]],
-    samples: Callable[[list[Value]], list[np.ndarray]],
-) -> tuple[list[Value], bool]:
-    """Each term as (level, element): its part that this element decides, were it at this level.
+def as_tables(terms: list[Value], samples: Samples) -> list[np.ndarray]:
+    """Each term at some points, as finite numbers, (element, point)."""
+    rows = (x.reshape(-1, x.shape[-1]).astype(float) for x in samples(terms))
+    return [np.nan_to_num(x, nan=-1e300, neginf=-1e300, posinf=1e300) for x in rows]
 
-    ``terms_at`` traces the terms at a flat value of the variable, and ``samples`` evaluates them at
-    some points. An element of a term may depend on one element of the variable at most. Which one
-    is found by trial, and then checked. The flag says that some never showed theirs.
+
+def find_owners(
+    size: int, k: int, tables_at: Callable[[np.ndarray], list[np.ndarray]]
+) -> tuple[list[np.ndarray], list[np.ndarray]]:
+    """For each term's elements: the variable's element that it reacts to, and whether to any.
+
+    ``tables_at`` takes each of the variable's elements to one of k levels, by its position.
     """
-    uniform = [terms_at(np.full(size, level)) for level in levels]
-
-    def tables_of(terms: list[Value]) -> list[np.ndarray]:
-        rows = (x.reshape(-1, x.shape[-1]).astype(float) for x in samples(terms))
-        return [np.nan_to_num(x, nan=-1e300, neginf=-1e300, posinf=1e300) for x in rows]
-
-    tables = [np.stack(same) for same in zip(*map(tables_of, uniform), strict=True)]
+    uniform = (tables_at(np.full(size, level)) for level in range(k))
+    tables = [np.stack(same) for same in zip(*uniform, strict=True)]
     owners = [np.zeros(table.shape[1], dtype=int) for table in tables]
     # Two levels that a term's element tells apart spell out its owner, one binary digit a trial.
     partners = [(table != table[0]).any(axis=-1).argmax(axis=0) for table in tables]
     for level in np.setdiff1d(np.concatenate(partners), [0]):
         for bit in range((size - 1).bit_length()):
-            trial = terms_at(np.where(np.arange(size) >> bit & 1, levels[level], levels[0]))
-            for found, table, owner, partner in zip(
-                tables_of(trial), tables, owners, partners, strict=True
-            ):
+            trial = tables_at(level * (np.arange(size) >> bit & 1))
+            for found, table, owner, partner in zip(trial, tables, owners, partners, strict=True):
                 moved = _distance(found, table[level]) < _distance(found, table[0])
                 owner += (moved & (partner == level)) << bit
-    settled = [
-        _settle(owner, partner > 0, size) for owner, partner in zip(owners, partners, strict=True)
-    ]
+    return owners, [partner > 0 for partner in partners]
+
+
+def split_by_element(
+    name: str, size: int, k: int, terms_at: Terms, samples: Samples
+) -> tuple[list[Value], bool]:
+    """Each term as (level, element): its part that this element decides, were it at this level.
+
+    An element of a term may depend on one element of the variable at most. Which one is found by
+    trial, and then checked. The flag says that some never showed theirs.
+    """
+
+    def tables_at(picks: np.ndarray) -> list[np.ndarray]:
+        return as_tables(terms_at(picks), samples)
+
+    owners, shown = find_owners(size, k, tables_at)
+    settled = [_settle(*pair, size) for pair in zip(owners, shown, strict=True)]
+    uniform = [terms_at(np.full(size, level)) for level in range(k)]
+    tables = [np.stack(x) for x in zip(*(as_tables(x, samples) for x in uniform), strict=True)]
     rng = np.random.default_rng(0)
     for _ in range(3):
-        picks = rng.integers(len(levels), size=size)
-        for found, table, owner in zip(
-            tables_of(terms_at(levels[picks])), tables, owners, strict=True
-        ):
+        picks = rng.integers(k, size=size)
+        for found, table, owner in zip(tables_at(picks), tables, owners, strict=True):
             predicted = table[picks[owner % size], np.arange(len(owner))]
             if (owner >= size).any() or not np.allclose(found, predicted, 1e-9, 1e-12):
-                raise NotSummableError(name, "some term depends on several of its elements at once")
+                raise NotSummableError(name, COUPLED)
     parts = [
-        stack([_sum_by_owner(terms[position], owner, size) for terms in uniform])
+        stack([sum_by_owner(terms[position], owner, size) for terms in uniform])
         for position, owner in enumerate(owners)
     ]
     return parts, not all(settled)
@@ -125,7 +151,7 @@ def _distance(first: np.ndarray, second: np.ndarray) -> np.ndarray:
     return np.abs(first - second).max(axis=-1)
 
 
-def _sum_by_owner(term: Value, owner: np.ndarray, size: int) -> Value:
+def sum_by_owner(term: Value, owner: np.ndarray, size: int) -> Value:
     if term.shape == (size,) and np.array_equal(owner, np.arange(size)):
         return term
     count = len(owner)
@@ -163,13 +189,15 @@ def _addends(model: pm.Model, graph: Any, variables: Sequence[Any]) -> list[Any]
     keeps_values = name == "Cast" and graph.dtype.startswith("float")
     if name in ("Sum", "DimShuffle", "MakeVector", "Identity", "ViewOp") or keeps_values:
         parts = inputs
+    elif isinstance(node.op, CheckAndRaise):
+        return [node.op(piece, *inputs[1:]) for piece in _addends(model, inputs[0], variables)]
     elif name == "Neg":
         parts, factor = inputs, -factor
     elif name == "Dot" and is_single:
         parts = [inputs[0].ravel() * inputs[1].ravel()]
     elif name in ("Subtensor", "SpecifyShape", "Reshape") and all(inputs[0].type.broadcastable):
         parts = inputs[:1] if is_single else None
-    elif name in ("Add", "Sub") and is_single:
+    elif name in ("Add", "Sub") and len({x.type.broadcastable for x in inputs}) == 1:
         parts = inputs if name == "Add" else [inputs[0], -inputs[1]]
     elif name in ("Mul", "TrueDiv") and is_single:
         factors = inputs if name == "Mul" else [inputs[0], 1 / inputs[1]]
@@ -178,6 +206,37 @@ def _addends(model: pm.Model, graph: Any, variables: Sequence[Any]) -> list[Any]
     if parts is None:
         return [graph]
     return [factor * piece for part in parts for piece in _addends(model, part, variables)]
+
+
+@dataclass(frozen=True)
+class Summed:
+    """A variable whose elements are independent, given everything else.
+
+    Its table is (level, element, B): their unnormalised log probabilities. Values are flat.
+    """
+
+    levels: np.ndarray
+
+    def log_total(self, table: Value) -> Value:
+        """The sum over all of the variable's values."""
+        return total(log_sum_exp(table, (0,)))
+
+    def draw(self, table: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+        """Positions among the levels, (element, B)."""
+        return draw_levels(np.arange(len(table)), table, rng)
+
+    def logits(self, table: np.ndarray) -> np.ndarray:
+        """Each element's own unnormalised log probabilities, (level, element, B)."""
+        return table
+
+    def log_probabilities(self, table: np.ndarray, picks: np.ndarray) -> np.ndarray:
+        """Of one value, at one point: terms that add up to its log probability."""
+        return table[picks, np.arange(len(picks))] - log_sum(table, 0)
+
+    def forbid(self, table: np.ndarray, picks: np.ndarray, rng: np.random.Generator) -> None:
+        """Change a value into one that the table rules out, at one point."""
+        level, element = rng.choice(np.argwhere(~(table > -np.inf)))
+        picks[element] = level
 
 
 def draw_levels(levels: np.ndarray, logits: np.ndarray, rng: np.random.Generator) -> np.ndarray:

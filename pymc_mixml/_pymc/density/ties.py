@@ -50,7 +50,7 @@ def _by_component(density: Density, structure: Structure) -> list[Value]:
     graphs = [graph for pair in pairs for graph in pair or (pt.constant(0.0), pt.constant(1.0))]
     if structure.allocation is None:
         return density.trace(graphs)
-    levels = density.conditionals[structure.allocation][0]
+    levels = density.conditionals[structure.allocation][0].levels
     shape = density.space.values[structure.allocation].shape
     changes = [{structure.allocation: constant(np.full(shape, level))} for level in levels]
     return [value for change in changes for value in density.trace(graphs, change)]

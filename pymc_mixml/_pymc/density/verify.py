@@ -5,7 +5,6 @@ import pymc as pm
 
 from pymc_mixml._core import costs
 from pymc_mixml._core.doubts import Code, Doubt
-from pymc_mixml._numerics.averages import log_sum
 from pymc_mixml._pymc.density.density import Density, marginal_density, without_empty_rows
 from pymc_mixml._pymc.density.scales import NEAR
 from pymc_mixml._pymc.density.target import Target
@@ -84,16 +83,14 @@ class DensityCheck:
         """Values of the summed variables, and each element's log probability given all else."""
         values, gains = {}, [np.zeros(0)]
         for rv, table in zip(self._summed, logits, strict=True):
+            how, possible = self._density.conditionals[rv][0], table > -np.inf
             with np.errstate(invalid="ignore"):
-                possible = table > -np.inf
-                noisy = np.where(possible, power * table, -np.inf) + rng.gumbel(size=table.shape)
-                picks = noisy.argmax(axis=0)
+                picks = how.draw(np.where(possible, power * table, -np.inf)[..., None], rng)[:, 0]
                 if not power and not possible.all():
                     # PyMC must forbid what we do.
-                    level, element = rng.permutation(np.argwhere(~possible))[0]
-                    picks[element] = level
-                gains.append(table[picks, np.arange(len(picks))] - log_sum(table, 0))
-            values[rv] = self._density.conditionals[rv][0][picks].reshape(point[rv].shape)
+                    how.forbid(table, picks, rng)
+                gains.append(how.log_probabilities(table, picks))
+            values[rv] = how.levels[picks].reshape(point[rv].shape)
         return values, np.concatenate(gains)
 
 

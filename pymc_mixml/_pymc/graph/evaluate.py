@@ -186,7 +186,7 @@ def _log_sum_exp(node: Any, known: Mapping[Any, Any]) -> list[Any] | None:
     return [np.reshape(value, np.shape(known[node.inputs[0]])).astype(node.outputs[0].dtype)]
 
 
-def inner_graph(op: OpFromGraph) -> Any:
+def inner_graph(op: Any) -> Any:
     """PyTensor 3 freezes it, and no new node can be built on a frozen one."""
     return _thawed(op.fgraph) if hasattr(op.fgraph, "unfreeze") else op.fgraph
 
@@ -204,6 +204,29 @@ def _remember_function(node: Any) -> None:
         node.tag.numpy_function = op.nfunc
 
 
+def is_plain_scan(node: Any) -> bool:
+    """Not a loop that may end early, carries a random generator, or is the gradient of another."""
+    if name_of(node) != "Scan" or any(isinstance(x.type, RandomType) for x in node.inputs):
+        return False
+    info = node.op.info
+    return not (info.as_while or info.n_mit_mot or info.n_untraced_sit_sot)
+
+
+def _scanned(op: Any, inputs: list[Any]) -> list[np.ndarray]:
+    inner, taps = inner_graph(op), [*op.info.mit_sot_in_slices, *op.info.sit_sot_in_slices]
+    step, first_buffer = Interpreter(inner.outputs), 1 + op.info.n_seqs
+    sequences, fixed = inputs[1:first_buffer], inputs[first_buffer + len(inner.outputs) :]
+    buffers = zip(inputs[first_buffer:], taps, strict=False)
+    outputs = [list(buffer[: -min(lags)]) for buffer, lags in buffers]
+    outputs += [[] for _ in range(op.info.n_nit_sot)]
+    for t in range(int(inputs[0])):
+        past = [x[lag] for x, lags in zip(outputs, taps, strict=False) for lag in lags]
+        given = zip(inner.inputs, [*(x[t] for x in sequences), *past, *fixed], strict=True)
+        for output, value in zip(outputs, step(dict(given)), strict=True):
+            output.append(value)
+    return list(map(np.array, outputs))
+
+
 def perform_node(node: Any, inputs: list[Any]) -> list[Any]:
     """One node's outputs."""
     op = node.op
@@ -212,6 +235,11 @@ def perform_node(node: Any, inputs: list[Any]) -> list[Any]:
     if isinstance(op, OpFromGraph):
         inner = inner_graph(op)
         return evaluate(inner.outputs, dict(zip(inner.inputs, inputs, strict=True)), drawing=True)
+    # PyTensor's own loop would first compile the inner graph, which rewrites the user's in place.
+    if is_plain_scan(node) and inputs[0]:
+        return _scanned(op, inputs)
+    if name_of(node) == "Scan":
+        return _compiled_alone(node, inputs)
     if getattr(op, "can_be_replaced_by_ninf", False) and not all(inputs[1:]):
         # As in PyMC, a density with invalid parameters is zero.
         return [np.full(np.shape(inputs[0]), -np.inf)]
@@ -229,17 +257,21 @@ def perform_node(node: Any, inputs: list[Any]) -> list[Any]:
         op.prepare_node(node, None, None, "py")
     storage: list[list[Any]] = [[None] for _ in node.outputs]
     if not hasattr(node.tag, "compiled_alone"):
-        try:
+        # Some operations are lazy, written in C alone, or valid only once rewritten.
+        with contextlib.suppress(NotImplementedError, AttributeError, np.exceptions.AxisError):
             op.perform(node, inputs, storage)
             if isinstance(op, Elemwise):
                 _remember_function(node)
             return [cell[0] for cell in storage]
-        except (NotImplementedError, AttributeError, np.exceptions.AxisError):
-            # Some operations are lazy, written in C alone, or valid only once rewritten.
-            stand_ins = [item.type() for item in node.inputs]
-            alone = node.clone_with_new_inputs(stand_ins).outputs
-            node.tag.compiled_alone = compiled(stand_ins, alone)
-    return list(map(np.asarray, node.tag.compiled_alone(*inputs)))
+    return _compiled_alone(node, inputs)
+
+
+def _compiled_alone(node: Any, inputs: list[Any]) -> list[Any]:
+    if not hasattr(node.tag, "compiled_alone"):
+        stand_ins = [item.type() for item in node.inputs]
+        node.tag.compiled_alone = compiled(stand_ins, node.clone_with_new_inputs(stand_ins).outputs)
+    values = zip(node.outputs, node.tag.compiled_alone(*inputs), strict=True)
+    return [x if isinstance(output.type, RandomType) else np.asarray(x) for output, x in values]
 
 
 def compiled(inputs: Sequence[Any], outputs: Sequence[Any], seed: int = 0) -> Callable[..., Any]:

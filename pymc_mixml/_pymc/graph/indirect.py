@@ -28,7 +28,7 @@ def with_allocations(model: pm.Model) -> pm.Model:
     """The model as it was before pymc-extras' ``marginalize``, or else the model itself."""
     ops = [rv.owner.op for rv in model.basic_RVs]
     kinds = {type(op).__name__ for op in ops if type(op).__module__.startswith("pymc_extras.model")}
-    if kinds != {"MarginalFiniteDiscreteRV"}:
+    if not kinds or kinds - {"MarginalFiniteDiscreteRV", "MarginalDiscreteMarkovChainRV"}:
         return model
     # Its module differs between versions of pymc-extras.
     package = importlib.import_module("pymc_extras.model.marginal")

@@ -8,15 +8,17 @@ from typing import Any
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
-from pymc.distributions.custom import CustomDistRV
+from pymc.distributions.custom import CustomDistRV, CustomSymbolicDistRV
 from pymc.distributions.distribution import DiracDeltaRV, PartialObservedRV
 from pymc.distributions.mixture import MixtureRV
 from pytensor.compile.sharedvalue import SharedVariable
 from pytensor.graph.replace import clone_replace, graph_replace
 from pytensor.graph.traversal import ancestors
 
-from pymc_mixml._pymc.graph.evaluate import evaluate
+from pymc_mixml._pymc.graph.evaluate import evaluate, name_of
 from pymc_mixml._pymc.graph.internals import has_direct_density
+
+_MARKOV_CHAIN = "DiscreteMarkovChainRV"
 
 
 @dataclass(frozen=True)
@@ -76,13 +78,36 @@ def is_discrete(rv: Any) -> bool:
 
 def is_allocation(rv: Any) -> bool:
     """Whether a free variable's values may be labels."""
-    return rv.ndim > 0 and isinstance(
-        rv.owner.op, pm.Categorical | pm.Bernoulli | pm.DiscreteUniform
-    )
+    is_plain = isinstance(rv.owner.op, pm.Categorical | pm.Bernoulli | pm.DiscreteUniform)
+    return rv.ndim > 0 and (is_plain or count_states(rv) is not None)
+
+
+def count_states(rv: Any) -> int | None:
+    """For a Markov chain of pymc-extras or of the user's own: the order of its transition matrix.
+
+    That is a square parameter whose rows, or their exponentials, add up to one.
+    """
+    op = rv.owner.op
+    is_own = isinstance(op, CustomDistRV | CustomSymbolicDistRV)
+    if not (is_discrete(rv) and rv.ndim and (is_own or name_of(rv.owner) == _MARKOV_CHAIN)):
+        return None
+    matrices = [x for x in rv.owner.inputs if getattr(x, "ndim", 0) > 1 and not is_discrete(x)]
+    try:
+        matrices = evaluate(matrices, drawing=True)
+    except NotImplementedError:
+        return None
+    for matrix in matrices:
+        with np.errstate(over="ignore"):
+            sums = matrix.sum(axis=-1), np.exp(matrix).sum(axis=-1)
+        if matrix.shape[-1] == matrix.shape[-2] and any(np.allclose(x, 1) for x in sums):
+            return matrix.shape[-1]
+    return None
 
 
 def count_levels(allocation: Any, point: Mapping[Any, np.ndarray]) -> int:
     """One more than the largest label."""
+    if (states := count_states(allocation)) is not None:
+        return states
     op, values = allocation.owner.op, evaluate(parameters_of(allocation), point)
     if isinstance(op, pm.DiscreteUniform):
         return int(values[1].max()) + 1

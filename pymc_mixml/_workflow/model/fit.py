@@ -12,6 +12,7 @@ from pymc_mixml._core.netcdf import with_legal_names
 from pymc_mixml._core.results import flattened, labels_along
 from pymc_mixml._numerics.resampling import evenly
 from pymc_mixml._pymc.density.density import marginal_density
+from pymc_mixml._pymc.density.latent import Latent, latent_allocations
 from pymc_mixml._pymc.density.scales import Dequantised
 from pymc_mixml._pymc.density.symmetry.crossed import symmetry_of_draws
 from pymc_mixml._pymc.density.symmetry.search import Block
@@ -123,10 +124,34 @@ class Fit:
         model = self.model
         if self.built is not None:
             return [self.built.structure]
+        if self.plain:
+            return list(map(Structure.plain, model.observed_RVs))
+        # The last sum of a forward pass is no mixture of the whole series.
+        found = readable_mixtures(model)
+        return [each for each in found if not (each.is_implicit and each.name in self._latents)]
+
+    @cached_property
+    def _latents(self) -> dict[str, Latent]:
+        return latent_allocations(self.model)
+
+    @cached_property
+    def latent(self) -> Latent | None:
+        """The allocations of interest, unless an observed mixture or the draws themselves have them."""
+        names, wanted = set(self.mixture_names), self.var_name
+        is_plain = not (self.model.potentials or self.discrete_names)
+        if self.built is not None or (names and is_plain and wanted in (None, *names)):
+            return None
+        first = next(iter(self._latents.values()), None)
+        latent = self._latents.get(wanted, first) if wanted else first
+        if latent is None or (latent.is_chain and wanted not in self.discrete_names):
+            return latent
+        if wanted is None and (names or self.potentials):
+            # Draws that are kept with an evidence lack the allocations.
+            lacks = latent.name not in self.values and not self.allocated_by_row
+            return latent if lacks and not self.potentials else None
+        is_stored = latent.name in self.discrete_names and latent.name in self.values
         return (
-            list(map(Structure.plain, model.observed_RVs))
-            if self.plain
-            else readable_mixtures(model)
+            latent if wanted in (None, latent.name) and (latent.is_chain or not is_stored) else None
         )
 
     @property
@@ -171,6 +196,12 @@ class Fit:
 
     def _why_unreadable(self) -> str:
         model = self.model
+        if self.latent is not None and self.latent.is_chain:
+            return (
+                f"The states of {self.latent.name!r} form a Markov chain, so a row has no density "
+                "of its own. Use mx.membership on the model's own data, and "
+                "pm.sample_posterior_predictive for predictions."
+            )
         if self.potentials or (model.potentials and not model.observed_RVs):
             names = [potential.name for potential in self.potentials or model.potentials]
             return (

@@ -7,12 +7,13 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from pymc_mixml._core.doubts import Verdict
 from pymc_mixml._core.frames import distinct_rows
 from pymc_mixml._numerics.averages import log_sum
-from pymc_mixml._pymc.graph.components import log_pooled_densities, row_data_of
-from pymc_mixml._pymc.graph.structure import normal_columns
+from pymc_mixml._pymc.graph.components import log_pooled_densities, observed_values, row_data_of
+from pymc_mixml._pymc.graph.structure import Structure, normal_columns
 from pymc_mixml._workflow.fitted import Fitted, LogDensity, NewRows, OwnRows, Rows, check_defined
 from pymc_mixml._workflow.model import moments, responsibilities
 from pymc_mixml._workflow.model.fit import Fit
@@ -69,6 +70,18 @@ class ModelFit(Fitted):
     def mean_responsibilities(self) -> np.ndarray:
         pieces = self.own_rows.table.pieces(np.arange(self.size))
         return np.asarray(sum(part.sum(axis=0) for _, part in pieces)) / self.size
+
+    def series(self) -> pd.DataFrame | None:
+        for rv in self._fit.model.observed_RVs:
+            structure = Structure.plain(rv)
+            values = observed_values(self._fit.model, structure)
+            if values.ndim in (1, 2) and len(values) == self.own_rows.table.n:
+                if values.ndim == 1:
+                    return pd.DataFrame({structure.name: values})
+                return pd.DataFrame(
+                    values, columns=self._fit.labels_of(structure.name, -1, values.shape[1])
+                )
+        return None
 
     def read(self, new: Any, name: str, given: Any, pooled: bool = False) -> NewRows:
         return read_new_rows(self._fit, new, name, given, pooled)

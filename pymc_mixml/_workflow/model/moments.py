@@ -20,12 +20,14 @@ from pytensor.graph.replace import graph_replace
 
 from pymc_mixml._core.doubts import warn
 from pymc_mixml._numerics.resampling import draw_rows, evenly
+from pymc_mixml._pymc.density.latent import mixture_priors
 from pymc_mixml._pymc.graph.batched import at_draws
-from pymc_mixml._pymc.graph.components import observed_values
+from pymc_mixml._pymc.graph.components import central_values, observed_values
 from pymc_mixml._pymc.graph.evaluate import name_of
 from pymc_mixml._pymc.graph.structure import (
     Structure,
     allocation_weights,
+    count_levels,
     free_parents,
     parameters_of,
     without_gaps,
@@ -105,8 +107,22 @@ def _at_draws(fit: Fit, graphs: list[Any]) -> list[np.ndarray] | None:
     return at(evenly(fit.size, max(_NUMBERS // size, _FEWEST_DRAWS)))
 
 
+def _emissions(fit: Fit, states: Any) -> Iterator[Structure]:
+    """The observed variables that have a row for each state of a chain, as if those were apart."""
+    central = central_values(fit.model)
+    alike = pt.as_tensor(np.ones(count_levels(states, central)))
+    for rv in fit.model.observed_RVs:
+        structure = Structure(rv, alike, (rv,), states)
+        if states in free_parents(fit.model, rv.owner.inputs) and (
+            observed_values(fit.model, structure).shape[:1] == central[states].shape
+        ):
+            yield structure
+
+
 def _behind(fit: Fit, name: str) -> list[Structure]:
     """The mixtures whose components a table of responsibilities with this name is about."""
+    if fit.latent is not None and fit.latent.is_chain and name in fit.discrete_names:
+        return list(_emissions(fit, fit.model[name]))
     return [
         each for each in fit.mixtures if name in (each.name, getattr(each.allocation, "name", ""))
     ]
@@ -114,10 +130,13 @@ def _behind(fit: Fit, name: str) -> list[Structure]:
 
 def weights(fit: Fit, name: str, sizes: np.ndarray, rng: np.random.Generator) -> np.ndarray:
     """(S, K), for the table of responsibilities with this name."""
-    k, graphs = (
-        sizes.shape[1],
-        [each.weights for each in _behind(fit, name) if not each.is_implicit],
-    )
+    if fit.latent is not None and fit.latent.is_chain:
+        # A chain has no weights but the shares of its time.
+        return sizes / sizes.sum(axis=1, keepdims=True)
+    k = sizes.shape[1]
+    graphs = [each.weights for each in _behind(fit, name) if not each.is_implicit]
+    if fit.latent is not None and fit.model[name] in mixture_priors(fit.model):
+        graphs = [fit.model[name].owner.inputs[1]]
     if name in fit.discrete_names:
         graphs.append(allocation_weights(fit.model[name]))
     if graphs and graphs[0] is not None and (found := _at_draws(fit, graphs[:1])) is not None:
@@ -202,7 +221,7 @@ def _from_rows(
 def profile(fit: Fit, table: Responsibilities, rng: np.random.Generator) -> Iterator[Entry]:
     """For each observed variable whose rows the table allocates, column by column."""
     for structure in _behind(fit, table.name):
-        if structure.name not in fit.allocated_by_row:
+        if table.paths is None and structure.name not in fit.allocated_by_row:
             continue
         data, found = observed_values(fit.model, structure), _from_graph(fit, structure, table.k)
         if found is None and any(map(_is_censored, structure.components)):

@@ -7,6 +7,7 @@ import numpy as np
 
 from pymc_mixml._conjugate.draws.labels import responsibilities, sample_of_rows
 from pymc_mixml._core.results import flattened
+from pymc_mixml._pymc.density.latent import Latent
 from pymc_mixml._pymc.graph.components import (
     central_values,
     log_terms_of_potential,
@@ -104,7 +105,7 @@ def _indicators(labels: np.ndarray, k: int, name: str) -> Responsibilities:
 
 def rows_are_separate(fit: Fit) -> bool:
     """Whether, given the parameters, each row of the data alone decides its own allocation."""
-    if not fit.mixtures or fit.var_name in fit.discrete_names:
+    if not fit.mixtures or fit.var_name in fit.discrete_names or fit.latent is not None:
         return False
     allocation, model = fit.mixtures[0].allocation, fit.model
     if allocation is None:
@@ -120,8 +121,21 @@ def rows_are_separate(fit: Fit) -> bool:
     return fit.mixtures[0].name in fit.allocated_by_row
 
 
+def _of_latent(fit: Fit, latent: Latent) -> Responsibilities:
+    def at(draws: np.ndarray) -> np.ndarray:
+        return np.moveaxis(latent.probabilities(fit.take(draws)), -1, 0)
+
+    def paths(draws: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+        return latent.draw(fit.take(draws), rng).T
+
+    _, k, n = at(np.arange(1)).shape
+    return Responsibilities(k, n, at, _TRACED // k, latent.name, paths if latent.is_chain else None)
+
+
 def probabilities(fit: Fit) -> Responsibilities:
     """The probability of each allocation given each draw: exact where it can be, else 0 or 1."""
+    if fit.latent is not None:
+        return _of_latent(fit, fit.latent)
     if not rows_are_separate(fit):
         if (stored := stored_allocations(fit)) is not None:
             return stored
@@ -181,11 +195,14 @@ def of_alike(fit: Fit, table: Responsibilities) -> Responsibilities:
 def follow_labels(fit: Fit) -> bool:
     """Whether there are allocation probabilities for the components that change places."""
     assert fit.symmetry is not None
+    first, cycle = np.arange(1), np.roll(np.arange(fit.symmetry.k), 1)
+    moved = replace(fit, values=fit.symmetry.permute(fit.take(first), cycle[None]))
+    if (latent := fit.latent) is not None:
+        before, after = (of_alike(fit, _of_latent(x, latent)).at(first)[0] for x in (fit, moved))
+        return len(before) == len(cycle) and np.allclose(after, before[cycle], 1e-5, 1e-5)
     if not rows_are_separate(fit) and (stored := stored_allocations(fit)) is not None:
         return stored.name in fit.symmetry.names or stored.name == ALLOCATION
     if fit.parsed is not None or not (rows_are_separate(fit) or len(fit.potentials) == 1):
         return fit.parsed is not None
-    first, cycle = np.arange(1), np.roll(np.arange(fit.symmetry.k), 1)
-    moved = replace(fit, values=fit.symmetry.permute(fit.take(first), cycle[None]))
     before, after = (of_alike(fit, log_terms(each)).at(first)[0] for each in (fit, moved))
     return len(before) == len(cycle) and np.allclose(after, before[cycle], 1e-5, 1e-5)

@@ -40,7 +40,7 @@ def _by_component(fit: Fit, symmetry: Symmetry, block: Block) -> np.ndarray:
     name, values = block.names[0], symmetry.by_component(block, fit.values)
     if block.kind == "sticks":
         return np.sqrt(softmax(values, axis=1))
-    if block.kind != "plain":
+    if block.kind not in ("plain", "square"):
         return values
     transform = getattr(fit.model.rvs_to_transforms.get(fit.model[name]), "name", None)
     if transform == "log":
@@ -56,9 +56,10 @@ def component_dims(fit: Fit) -> list[str]:
     """The posterior's dimensions that run over the components."""
     blocks = fit.symmetry.blocks if fit.symmetry else ()
     return [
-        fit.posterior[block.names[0]].transpose(*_SAMPLE_DIMS, ...).dims[2 + block.axis]
+        fit.posterior[block.names[0]].transpose(*_SAMPLE_DIMS, ...).dims[2:][axis]
         for block in blocks
-        if block.kind == "plain" and block.axis is not None and block.members is None
+        if block.axis is not None and block.members is None
+        for axis in {"plain": [block.axis], "square": [block.axis, -1]}.get(block.kind, [])
     ]
 
 

@@ -78,7 +78,7 @@ def sorters(density: Density, labels: Labels, variables: list[Any]) -> list[Sort
     return [
         Sorter(action, feature, sign)
         for action in actions
-        for feature in range(sum(part.index.shape[1] for part in action.parts))
+        for feature in range(action.features(density.space.point.sample).shape[1])
         for sign in (1, -1)
     ]
 

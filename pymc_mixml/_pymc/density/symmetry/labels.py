@@ -26,7 +26,7 @@ class Rows:
         )
 
     def by_component(self, points: np.ndarray) -> np.ndarray:
-        return self.coding.by_component(points[self.index])
+        return self.coding.by_component(points[self.index].swapaxes(1, 2)).swapaxes(1, 2)
 
 
 class Labels:

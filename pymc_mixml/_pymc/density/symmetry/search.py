@@ -11,13 +11,13 @@ import itertools
 import re
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import numpy as np
 from pymc.distributions.mixture import MixtureRV
 
-from pymc_mixml._numerics.labellings import Coding, contrast
+from pymc_mixml._numerics.labellings import Coding, SquareCoding, contrast
 from pymc_mixml._pymc.density.density import Density
 from pymc_mixml._pymc.density.prior.forward import ForwardSampler
 from pymc_mixml._pymc.density.symmetry.labels import Labels, Rows
@@ -49,6 +49,7 @@ class Block:
     ``names`` is one variable, with the labels along ``axis``, or one variable per component. Kinds:
 
     - "plain": the entries along the axis, or the variables, change places;
+    - "square": so do those along the last axis, as in a matrix of transitions;
     - "sticks": stick-breaking proportions; with no axis, a p that stands for [p, 1 - p];
     - "logits_after_zero", "logits_before_zero": K - 1 logits against a reference component; with
       no axis, K is 2 and the variable changes sign;
@@ -117,7 +118,7 @@ def search(density: Density, points: np.ndarray) -> tuple[list[Block], Labels] |
             grouped = {rv for group in groups for rv in group}
             alone = [rv for rv in space.variables if rv not in grouped]
             choices = {(rv,): _options(density, rv, candidate) for rv in alone}
-            choices |= {group: [_group_option(density, group)] for group in groups}
+            choices |= {group: _group_options(density, group) for group in groups}
             seen = [options for key, options in choices.items() if set(key) & set(direct)]
             if chosen := _invariant_choice(score, k, seen, points):
                 hidden = [options for key, options in choices.items() if not set(key) & set(direct)]
@@ -247,9 +248,22 @@ def _index(density: Density, rv: Any, axis: int | None) -> np.ndarray:
     )
 
 
-def _group_option(density: Density, group: tuple[Any, ...]) -> Option:
+def _group_options(density: Density, group: tuple[Any, ...]) -> list[Option]:
     index = np.concatenate([_index(density, rv, None) for rv in group])
-    return Block(tuple(rv.name for rv in group), None), Rows(index)
+    plain = Block(tuple(rv.name for rv in group), None), Rows(index)
+    return [plain, *_as_square(density, group[0], len(group), plain)]
+
+
+def _as_square(density: Density, rv: Any, k: int, plain: Option) -> list[Option]:
+    """The option in which the last axis carries the labels too, if it can."""
+    space, (block, rows) = density.space, plain
+    transform = "".join(transform_names(space.transforms[rv]))
+    if space.values[rv].shape[-1:] != (k,) or block.axis == rv.ndim - 1:
+        return []
+    if space.shapes[rv][-1] != k and transform not in ("simplex", "zerosum"):
+        return []
+    columns = Coding(None if space.shapes[rv][-1] == k else contrast(transform, k))
+    return [(replace(block, kind="square"), Rows(rows.index, SquareCoding(columns=columns)))]
 
 
 def _options(density: Density, rv: Any, candidate: Candidate) -> list[Option]:
@@ -271,6 +285,7 @@ def _options(density: Density, rv: Any, candidate: Candidate) -> list[Option]:
     for axis, (length, free_length) in enumerate(zip(shape, free_shape, strict=False)):
         if length == free_length == k:
             offer(axis, "plain", None)
+            options += _as_square(density, rv, k, options[-1])
         elif length == k == free_length + 1 and transform in ("simplex", "zerosum"):
             offer(axis, "plain", transform)
         if (

@@ -1,6 +1,6 @@
 """The label symmetry of a model: which variables permute together."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -8,8 +8,9 @@ import numpy as np
 import pymc as pm
 from scipy.special import expit, logit
 
-from pymc_mixml._numerics.labellings import Coding, contrast, extended, renamed
+from pymc_mixml._numerics.labellings import Coding, SquareCoding, contrast, extended, renamed
 from pymc_mixml._pymc.density.density import Density, marginal_density
+from pymc_mixml._pymc.density.discrete import Summed
 from pymc_mixml._pymc.density.prior.forward import ForwardSampler
 from pymc_mixml._pymc.density.symmetry.labels import Labels
 from pymc_mixml._pymc.density.symmetry.search import (
@@ -19,7 +20,7 @@ from pymc_mixml._pymc.density.symmetry.search import (
     search,
     trial_points,
 )
-from pymc_mixml._pymc.graph.replay.values import Program, add
+from pymc_mixml._pymc.graph.replay.values import Value, add
 from pymc_mixml._pymc.graph.structure import find_mixtures
 
 
@@ -51,6 +52,8 @@ class Symmetry:
         return self._coding(block, len(values)).by_component(values).swapaxes(0, 1)
 
     def _coding(self, block: Block, length: int) -> Coding:
+        if block.kind == "square":
+            return SquareCoding()
         expand = None if length >= self.k else contrast(block.kind, self.k)
         return Coding(expand, block.kind == "sticks", block.members)
 
@@ -112,7 +115,11 @@ def find_symmetry(model: pm.Model) -> Symmetry | None:
 
 
 def _moves_along(
-    program: Program, axis: int, labels: Labels, members: Any, points: np.ndarray
+    program: Callable[[np.ndarray], list[np.ndarray]],
+    axis: int,
+    labels: Labels,
+    members: Any,
+    points: np.ndarray,
 ) -> bool:
     """Whether a change of labels permutes this axis of the program's output."""
     cycle, points = np.roll(np.arange(labels.k), 1), points[:, :4]
@@ -129,10 +136,15 @@ def _moves_along(
 
 def _allocations(density: Density, labels: Labels, members: Any, points: np.ndarray) -> list[Block]:
     """The discrete variables whose values are labels."""
+
+    def follows_labels(how: Summed, table: Value) -> bool:
+        program = density.space.program([table])
+        return _moves_along(lambda x: [how.logits(*program(x))], 0, labels, members, points)
+
     return [
         Block((rv.name,), None, "allocation")
-        for rv, (_, logits) in density.conditionals.items()
-        if _moves_along(density.space.program([logits]), 0, labels, members, points)
+        for rv, conditional in density.conditionals.items()
+        if follows_labels(*conditional)
     ]
 
 

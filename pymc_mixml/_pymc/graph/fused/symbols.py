@@ -9,6 +9,7 @@ from numpy.lib.array_utils import normalize_axis_tuple
 from numpy.lib.mixins import NDArrayOperatorsMixin
 from scipy import sparse, special
 
+from pymc_mixml._numerics.markov import log_sum_over_paths
 from pymc_mixml._pymc.graph.fused.algebra import affine, apply, log_sum_terms, pairwise, select
 from pymc_mixml._pymc.graph.fused.nodes import MOST_NODES, TOO_LARGE, Nodes, NotFusable, constants
 from pymc_mixml._pymc.graph.replay.arrays import inverted, looked_up, matrix_product
@@ -140,6 +141,14 @@ def _sorted(x: Symbols, axis: int) -> Symbols:
 @stable_log_sum.register
 def _log_sum(x: Symbols, axes: tuple[int, ...]) -> Symbols:
     return x.like(log_sum_terms(x.nodes, x.folded(axes)))
+
+
+@log_sum_over_paths.register
+def _log_sum_over_paths(table: Symbols) -> Symbols:
+    forward = table[0, ..., 0, :]
+    for t in range(1, table.shape[-2]):
+        forward = _log_sum(forward[:, None] + table[..., t, :], (0,))
+    return _log_sum(forward, (0,))
 
 
 @linear_map.register

@@ -170,7 +170,7 @@ def reduce_rule(node: Any, arguments: list[Value]) -> Value:
     if not axes and source.stored.dtype == node.outputs[0].dtype:
         return source
     reducer = _REDUCERS[type(node.op.scalar_op).__name__]
-    result = record(lambda x: reducer.reduce(x, axes), dense(source))
+    result = record(functools.partial(reducer.reduce, axis=axes), dense(source))
     if reducer is np.add and (log := source.log) and not source.is_signed:
         result.log = lambda: log_sum_exp(log(), axes)
     return result
@@ -219,7 +219,7 @@ def _dot(node: Any, arguments: list[Value]) -> Value:
     left, right = map(dense, arguments)
     if not left.varies and len(left.shape) == 2 and len(right.shape) <= 2:
         matrix = np.asarray(left.sample, dtype=float)
-        return record(lambda x: linear_map(x, matrix), right, passes=left.shape[1])
+        return record(functools.partial(linear_map, matrix=matrix), right, passes=left.shape[1])
     row, column = len(left.shape) == 1, len(right.shape) == 1
     first = record(lambda x: x[None], left, passes=0) if row else left
     second = record(lambda x: x[:, None], right, passes=0) if column else right

@@ -4,11 +4,13 @@ A node with no rule, or whose rule disagrees with it on a trial value, is run me
 """
 
 import contextlib
+import functools
 from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
 from pytensor.compile.builders import OpFromGraph
+from pytensor.graph.op import HasInnerGraph
 from pytensor.raise_op import CheckAndRaise
 from pytensor.tensor import as_tensor_variable
 from pytensor.tensor.elemwise import CAReduce, Elemwise
@@ -17,6 +19,7 @@ from pytensor.tensor.random.op import RandomVariable
 from pymc_mixml._pymc.graph.evaluate import evaluate, inner_graph, name_of, stored_value, walk
 from pymc_mixml._pymc.graph.internals import support_shape
 from pymc_mixml._pymc.graph.replay.arrays import RULES, perform, reduce_rule
+from pymc_mixml._pymc.graph.replay.loops import can_unroll, unrolled
 from pymc_mixml._pymc.graph.replay.ragged import LOOP_PASSES, is_ragged, member_by_member, regular
 from pymc_mixml._pymc.graph.replay.scalars import scalar_rule, switch
 from pymc_mixml._pymc.graph.replay.values import Value, constant, dense, placeholder, record
@@ -48,7 +51,7 @@ class Tracer:
         return self._constants.setdefault((data.dtype, data.shape, data.tobytes()), constant(data))
 
     def _shared(self, node: Any, arguments: list[Value]) -> list[Value]:
-        key = (id(node.op) if isinstance(node.op, OpFromGraph) else node.op, *arguments)
+        key = (id(node.op) if isinstance(node.op, HasInnerGraph) else node.op, *arguments)
         if key not in self._results:
             self._results[key] = self._apply(node, arguments)
         return self._results[key]
@@ -77,6 +80,8 @@ class Tracer:
             return [constant(np.zeros([int(a.sample) for a in arguments], op.dtype))]
         if not any(argument.varies for argument in arguments):
             return [self._constant(data) for data in perform(node, [a.sample for a in arguments])]
+        if can_unroll(node, arguments):
+            return unrolled(node, arguments, functools.partial(self._inline, node))
         if isinstance(op, Elemwise) and len(node.outputs) == 1:
             return [scalar_rule(op.scalar_op, node.outputs[0].dtype, arguments)]
         expected = perform(node, _member(arguments, 0))

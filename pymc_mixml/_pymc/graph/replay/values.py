@@ -43,6 +43,11 @@ class Value:
     # If it is the log of a sum of exponentials: the exponents, and the axis that they lie along.
     summands: tuple["Value", int] | None = None
 
+    def __setattr__(self, name: str, value: Any) -> None:
+        # In a recursion, logarithms that were built anew for each use would double at every step.
+        is_builder = value is not None and name in ("log", "log_complement")
+        vars(self)[name] = functools.cache(value) if is_builder else value
+
     @property
     def stored(self) -> np.ndarray:
         """The sample with a batch axis, of length 1 for a constant."""
