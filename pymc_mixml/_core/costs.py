@@ -132,6 +132,15 @@ def metropolis_sweep(steps: int, density: float, routing: float) -> float:
     return steps * (density + 1e-4) + 5 * routing
 
 
+def hamiltonian_step(size: int, axes: int, count: int) -> float:
+    """What a step spends beside its gradients."""
+    return 5e-5 + count * size * (1.2e-8 + 3e-10 * axes)
+
+
+def fitting_normal(size: int, count: int) -> float:
+    return 1e-3 + size * count * (3e-8 + 1e-10 * size) + 1e-9 * size**3
+
+
 def incomplete_row(columns: int, missing: float, cubed: float) -> float:
     """One correlated normal component, at a row with so many missing cells, and their mean cube."""
     return 1e-9 * (40 + 0.1 * columns**2 + missing * (15 + 0.3 * columns) + 0.2 * cubed)

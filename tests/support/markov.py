@@ -1,4 +1,4 @@
-"""One hidden Markov model in the ways that people write it, and its answers by listing all paths."""
+"""One hidden Markov model as people write it, and its answers by listing all paths."""
 
 import itertools
 

@@ -7,7 +7,7 @@ close in on the posterior from outside, and so find what lies beyond those. The 
 from all of a job's runs together, which leaves each run very nearly unbiased.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Self
 
 import numpy as np
@@ -16,6 +16,7 @@ from pymc_mixml._core import costs
 from pymc_mixml._evidence.density import smc
 from pymc_mixml._evidence.density.smc import Particles, Stage, State
 from pymc_mixml._evidence.density.task import DensityEstimator, Task
+from pymc_mixml._mcmc.hamiltonian import dynamics as hamiltonian
 from pymc_mixml._mcmc.proposals.labelled import Proposal, Routed
 from pymc_mixml._mcmc.proposals.metropolis import one_coordinate_jumped
 from pymc_mixml._pymc.density.target import Peaks, Population, Target
@@ -24,6 +25,7 @@ _JOBS, _RUNS_PER_JOB = 2, 8
 _MOST_STAGES = 60
 # What the first round is expected to take. Later rounds go by the one before.
 _USUAL_STAGES = 4.0
+_HAMILTONIAN_CHAINS, _TRAJECTORIES = 12, 3
 
 
 @dataclass(frozen=True)
@@ -59,6 +61,15 @@ class GeometricPath(smc.Path):
             visited.append(particles)
         return smc.joined(visited)
 
+    def seconds(self, count: int) -> float:
+        """Nominal cost of one move."""
+        routing = self.proposal.seconds(count) / 4
+        move = costs.metropolis_sweep(1, self.target.seconds(count), routing)
+        return move * (1 if self.target.peaks is None else 2)
+
+    def points(self, particles: Particles) -> np.ndarray:
+        return particles[0]
+
     def _weighed(self, points: np.ndarray, routed: Routed) -> Particles:
         ratios = np.add(*self.target(points)) - routed.log_density
         return points, np.where(ratios < np.inf, ratios, -np.inf), *routed
@@ -86,7 +97,39 @@ def _metropolis(
     return tuple(np.where(accept, *pair) for pair in zip(new, old, strict=True))
 
 
-def _anneal(job: tuple[GeometricPath, int, int, np.random.Generator]) -> tuple[State, int]:
+@dataclass(frozen=True)
+class HamiltonianPath(smc.Path):
+    """The same path from a normal, for hundreds of dimensions. Particles are its `State`."""
+
+    dynamics: hamiltonian.Dynamics
+    method = "annealing"
+    has_few_runs = False
+
+    def draw(self, chains: int, sweeps: int, rng: np.random.Generator) -> Particles:
+        return self.dynamics.draw(rng, chains * sweeps)
+
+    def log_weights(self, particles: Particles, start: float, stop: float) -> np.ndarray:
+        return (stop - start) * particles[1]
+
+    def move(
+        self, particles: Particles, stage: Stage, sweeps: int, rng: np.random.Generator
+    ) -> Particles:
+        if stage.position == self.end:
+            return particles
+        visited = [hamiltonian.State(*particles)]
+        for _ in range(sweeps):
+            visited.append(self.dynamics.move(visited[-1], stage.position, rng)[0])
+        return smc.joined(visited[1:])
+
+    def seconds(self, count: int) -> float:
+        return self.dynamics.seconds(count)
+
+    def points(self, particles: Particles) -> np.ndarray:
+        points = self.dynamics.normal.points(particles[0])
+        return self.dynamics.sector.spread(points, np.random.default_rng(0))
+
+
+def _anneal(job: tuple[smc.Path, int, int, np.random.Generator]) -> tuple[State, int]:
     """The finished runs, and their number of stages."""
     path, chains, sweeps, rng = job
     stages: list[Stage] = []
@@ -107,12 +150,18 @@ class Annealing(DensityEstimator):
 
     population: Population
 
-    def __init__(self, task: Task, proposal: Proposal) -> None:
+    def __init__(self, task: Task, proposal: Proposal | hamiltonian.Dynamics) -> None:
         super().__init__(task)
+        self._path: GeometricPath | HamiltonianPath
         # In more dimensions, the same widening takes more stages to undo.
-        wider = proposal.widened(1 + 3 / np.sqrt(self.target.size))
-        self._path, self._stages = GeometricPath(self.target, wider), _USUAL_STAGES
-        self._chains, self._sweeps = max(task.size.chains // 6, 20), max(3 * task.size.sweeps, 6)
+        widening, self._stages, size = 3 / np.sqrt(self.target.size), _USUAL_STAGES, task.size
+        if isinstance(proposal, Proposal):
+            self._path = GeometricPath(self.target, proposal.widened(1 + widening))
+            self._chains, self._sweeps = max(size.chains // 6, 20), max(3 * size.sweeps, 6)
+        else:
+            wider = proposal.normal.widened(1 + widening / 2)
+            self._path = HamiltonianPath(replace(proposal, normal=wider))
+            self._chains, self._sweeps = _HAMILTONIAN_CHAINS, _TRAJECTORIES
 
     def start(self) -> Self:
         self.step(1.0)
@@ -123,10 +172,7 @@ class Annealing(DensityEstimator):
         self._chains = round(self._chains * growth**0.5)
         self._sweeps = round(self._sweeps * growth**0.5)
         count, path = _RUNS_PER_JOB * self._chains, self._path
-        move = costs.metropolis_sweep(
-            1, self.target.seconds(count), path.proposal.seconds(count) / 4
-        )
-        stage_seconds = _JOBS * self._sweeps * move * (1 if self.target.peaks is None else 2)
+        stage_seconds = _JOBS * self._sweeps * path.seconds(count)
         jobs = [(path, self._chains, self._sweeps, self.task.spawn()) for _ in range(_JOBS)]
         # The number of stages shows only afterwards, so the charge is then corrected.
         expected = self._stages * stage_seconds
@@ -135,6 +181,6 @@ class Annealing(DensityEstimator):
         self._stages = float(np.mean(stages))
         self.effort = self._stages * stage_seconds
         self.budget.record(self.effort - expected)
-        self.points = np.hstack([state.particles[0] for state in states])
+        self.points = np.hstack([path.points(state.particles) for state in states])
         self.population = Population.at(self.target, self.points)
         self.record(smc.pooled(path, states))

@@ -4,14 +4,16 @@
 2. If that leaves any doubt, do what a hard one needs: full pilot runs, a bridge, and annealing.
 3. If the pilot runs cannot vouch for the modes, independent SMC runs from the prior must.
 
-A large model skips step 2 and tempers along its data. One with too many components for a sum over
-labellings has step 3 alone.
+A large model gets Hamiltonian chains, an annealed bridge, and annealing to check. Where it has no
+gradient or those leave a doubt, it skips step 2 and tempers along its data. One with too many
+components for a sum over labellings has step 3 alone.
 """
 
 from collections.abc import Sequence
 from dataclasses import replace
 
 from pymc_mixml._core.estimate import Estimate
+from pymc_mixml._evidence.density.annealed_bridge import AnnealedBridge
 from pymc_mixml._evidence.density.annealing import Annealing
 from pymc_mixml._evidence.density.bridge import Bridge
 from pymc_mixml._evidence.density.data_tempering import DataPath, DataTempering, find_path
@@ -21,11 +23,11 @@ from pymc_mixml._evidence.density.tempering import Tempering
 from pymc_mixml._evidence.estimator import ranked, refine
 from pymc_mixml._evidence.policies.pilot_runs import PilotRuns, run_pilots, small_size
 from pymc_mixml._evidence.verdict import CHECK_SE, WORK_HARDER, checked, disagree, finds_more
+from pymc_mixml._mcmc.hamiltonian.sector import has_sector
+from pymc_mixml._mcmc.hamiltonian.warm_up import LARGE, warm_up
 from pymc_mixml._mcmc.proposals.labelled import MAX_LABELS
 from pymc_mixml._pymc.density.target import Population
 
-# Beyond this many coordinates, only Gibbs sweeps carry a sample from the prior in good time.
-_LARGE = 45
 # Fractions of the budget that is left at the time. Importance sampling gets little until its check
 # has run, and never all, so that a bridge can follow.
 _IMPORTANCE_FIRST, _IMPORTANCE_LATER = 0.25, 0.8
@@ -45,7 +47,12 @@ def estimate(
     """``given`` are any samples of the posterior that there are already."""
     target, budget = task.target, task.budget
     has_many_labels = target.labels.k > MAX_LABELS
-    path = find_path(task) if has_many_labels or target.size > _LARGE else None
+    if is_for_gradients(task):
+        outcome = _if_large(task, given, target_se, cross_check)
+        if not outcome[0].doubts or budget.left < budget.spent:
+            return outcome
+        given = [*given, outcome[1]]
+    path = find_path(task) if has_many_labels or target.size > LARGE else None
     if has_many_labels:
         return _by_smc_alone(task, path, given, target_se)
     # Discrete coordinates make modes that no search finds, so such a posterior is never easy.
@@ -60,8 +67,39 @@ def estimate(
     return _by_smc(task, DataTempering(task, path, _SMC * budget.left), None, given, target_se)
 
 
+def is_for_gradients(task: Task) -> bool:
+    target = task.target
+    return target.size > LARGE and target.labels.k <= MAX_LABELS and has_sector(target)
+
+
+def annealed_bridge(task: Task, given: Sequence[Population], searches: bool) -> AnnealedBridge:
+    task.settings.report("tuning Hamiltonian chains")
+    points = Population.joined(given).points if given else None
+    return AnnealedBridge(
+        task, *warm_up(task.target, points, task.spawn(), task.budget.charge, searches)
+    )
+
+
+def _if_large(
+    task: Task, given: Sequence[Population], target_se: float, cross_check: bool
+) -> Outcome:
+    budget, bridge = task.budget, annealed_bridge(task, given, searches=True).start()
+    result = refine(bridge, max(target_se, CHECK_SE), _BRIDGE * budget.left)
+    if result.doubts and budget.left > 2 * budget.spent:
+        return result, bridge.population
+    if not cross_check:
+        return refine(bridge, target_se, budget.left), bridge.population
+    annealing = _annealed(task, bridge, target_se)
+    result = checked(refine(bridge, target_se, budget.left), annealing.estimate, WORK_HARDER)
+    task.progress.checking = None
+    return result, bridge.population
+
+
 def _annealed(
-    task: Task, estimator: Importance | Bridge, target_se: float, is_enough: bool = True
+    task: Task,
+    estimator: Importance | Bridge | AnnealedBridge,
+    target_se: float,
+    is_enough: bool = True,
 ) -> Annealing:
     """A check: rougher than the estimate, but fine enough to show a small missed mode.
 

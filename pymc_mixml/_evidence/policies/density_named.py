@@ -33,6 +33,12 @@ def _samples(task: Task, chains: Chains) -> Chains:
     return chains or run_pilots(task, []).populations
 
 
+def _bridge(task: Task, chains: Chains, fraction: float) -> DensityEstimator:
+    if density_auto.is_for_gradients(task):
+        return density_auto.annealed_bridge(task, chains, searches=False)
+    return Bridge(task, _samples(task, chains))
+
+
 def _importance(task: Task, chains: Chains, fraction: float) -> Importance:
     pilots = run_pilots(task, chains)
     if pilots.smc.posterior is None and not pilots.search.distinct():
@@ -62,7 +68,7 @@ def _data_tempering(task: Task, chains: Chains, fraction: float) -> DataTemperin
 METHODS: dict[str, Callable[[Task, Chains, float], DensityEstimator]] = {
     "annealing": _annealing,
     "arrivals": _data_tempering,
-    "bridge": lambda task, chains, fraction: Bridge(task, _samples(task, chains)),
+    "bridge": _bridge,
     "gelfand_dey": lambda task, chains, fraction: GelfandDey(task, _samples(task, chains)),
     "importance": _importance,
     "prior": lambda task, chains, fraction: PriorSampling(task),

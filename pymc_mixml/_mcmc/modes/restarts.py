@@ -20,6 +20,7 @@ import numpy as np
 from pymc_mixml._core.doubts import Code, Doubt
 from pymc_mixml._mcmc.modes.mode import CountedDensity, Mode
 from pymc_mixml._mcmc.modes.scans import Scanner, bends, is_rough, peaks
+from pymc_mixml._numerics.resampling import evenly
 from pymc_mixml._pymc.density.symmetry.labels import Sorter
 from pymc_mixml._pymc.density.target import Peaks
 
@@ -49,6 +50,7 @@ _RIVAL_NATS, _FAR = 5.0, 30.0
 _MOST_RIVALS, _MOST_EXPANSIONS = 24, 8
 # Modes so many nats lighter than the heaviest are not passed on, nor more than so many.
 _NEGLIGIBLE, _MOST_KEPT = 12.0, 24
+_STANDING_FOR_ALL = 16
 
 
 class Scans(NamedTuple):
@@ -243,6 +245,26 @@ def _rivals(
     may_matter = (masses > masses[home] - _RIVAL_NATS) | (_FAR * widths < widths[home])
     chosen = is_far & may_matter & (np.arange(len(places)) != home)
     return list(zip(masses[chosen] - masses[home], grid[places[chosen]], strict=True))
+
+
+def hiding_modes(density: CountedDensity, prior: np.ndarray, point: np.ndarray) -> list[str]:
+    """The variables along which scans through a point are rough, or show a far peak that matters.
+
+    For a model too large for restarts. Of a long variable, some coordinates stand for all.
+    """
+    names = np.array(density.target.names)
+    rows = density.target.labels.shared
+    some = (rows[names[rows] == name] for name in dict.fromkeys(names[rows]))
+    scanner = Scanner(density, prior.clip(-1e100, 1e100), density.target.whole_rows, density.rng)
+    rows = [row for own in some for row in own[evenly(len(own), _STANDING_FOR_ALL)]]
+    lines = [(point, row, scanner.grid_around(point, row, 2 * _FEWEST_PLACES)) for row in rows]
+    with np.errstate(all="ignore"):
+        found = [
+            names[row].item()
+            for (_, row, grid), values in zip(lines, scanner.scan(lines), strict=True)
+            if is_rough(bends(grid, values)) or _rivals(grid, values, point[row], _FAR)
+        ]
+    return list(dict.fromkeys(found))
 
 
 def scan(

@@ -3,8 +3,8 @@
 On the unconstrained scale, each continuous variable adds its log prior and the log Jacobian of its
 transform. A discrete variable z adds sum_i log sum_l exp(t_i(l)), where t_i(l) is the part of the
 log density that element z_i decides, at level l (see discrete.py). The t_i(l) are kept, since they
-are also the unnormalised log probabilities of z_i given everything else. A Markov chain is summed by
-the forward algorithm (markov.py).
+are also the unnormalised log probabilities of z_i given everything else. A Markov chain is summed
+by the forward algorithm (markov.py).
 """
 
 from collections.abc import Sequence

@@ -1,8 +1,8 @@
 """Allocations that no single row of an observed mixture decides, given the continuous variables.
 
 They are the states of a Markov chain, whether a variable or summed out by hand; other discrete
-variables, such as switches on coefficients; and the components of a mixture that is a prior. For the
-last, a value x belongs to component j with a probability in proportion to w_j f_j(x).
+variables, such as switches on coefficients; and the components of a mixture that is a prior. For
+the last, a value x belongs to component j with a probability in proportion to w_j f_j(x).
 """
 
 from abc import ABC, abstractmethod

@@ -65,7 +65,7 @@ class SummedChain(Summed):
 def split_by_neighbours(
     name: str, shape: tuple[int, ...], k: int, terms_at: Terms, samples: Samples
 ) -> tuple[list[Value], np.ndarray]:
-    """Each term as a table of `SummedChain`, and that chain's places. The last axis is tried first."""
+    """Each term as a table of `SummedChain`, and its places. The last axis is tried first."""
     elements = np.arange(np.prod(shape)).reshape(shape)
     for axis in reversed(range(len(shape) * (k <= MOST_STATES))):
         places = np.moveaxis(elements, axis, -1).reshape(-1, shape[axis])

@@ -6,8 +6,8 @@ is multiplied by exp(d), the slope of the log likelihood in d is
     P(z_{t-1} = i, z_t = j | y),
 
 since the backward pass is the gradient of the forward one (Eisner, 2016). That holds however the
-steps are scaled. Those probabilities fix the whole posterior of the path, and they are accepted only
-if they add up to one, and neighbours agree on the state that they share.
+steps are scaled. Those probabilities fix the whole posterior of the path, and they are accepted
+only if they add up to one, and neighbours agree on the state that they share.
 """
 
 import contextlib

@@ -136,7 +136,7 @@ class Fit:
 
     @cached_property
     def latent(self) -> Latent | None:
-        """The allocations of interest, unless an observed mixture or the draws themselves have them."""
+        """The allocations of interest, unless an observed mixture or the draws have them."""
         names, wanted = set(self.mixture_names), self.var_name
         is_plain = not (self.model.potentials or self.discrete_names)
         if self.built is not None or (names and is_plain and wanted in (None, *names)):

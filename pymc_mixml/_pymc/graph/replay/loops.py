@@ -1,4 +1,4 @@
-"""Unroll a PyTensor ``scan`` of a fixed length, so that it is replayed as a Python loop would be."""
+"""Unroll a PyTensor ``scan`` of a fixed length, which is then replayed like a Python loop."""
 
 from collections.abc import Callable
 from typing import Any

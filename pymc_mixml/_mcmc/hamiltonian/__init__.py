@@ -1,0 +1,1 @@
+"""Hamiltonian Monte Carlo for many chains at once, in hundreds of dimensions."""
