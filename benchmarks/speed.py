@@ -26,7 +26,7 @@ from cases import GALAXY, TRUTH, builders
 
 import pymc_mixml as mx
 from pymc_mixml._conjugate.gibbs.chains import dispersed_starts, start_chains
-from pymc_mixml.families._readers import require_mixture
+from pymc_mixml.families._readers import parse_whole_model
 
 ONE_CORE = {"cores": 1, "progressbar": False}
 galaxy = builders()["galaxy_conjugate"]
@@ -142,7 +142,7 @@ def sweep(arguments):
     """Nanoseconds per observation and component, at K=5."""
     rng = np.random.default_rng(0)
     for n, d in ((100_000, 1), (50_000, 10)):
-        mixture = require_mixture(mx.mixture_model(clusters(n, d, 5), 5)).mixture
+        mixture = parse_whole_model(mx.mixture_model(clusters(n, d, 5), 5)).mixture
         (chain,) = start_chains(mixture, dispersed_starts(mixture, 1, rng), rng)
         count = 400 // d
         draws = chain.advance(count).draws

@@ -1,7 +1,8 @@
 """`em`: maximum-likelihood and MAP fits from many starts, with their distinct modes and criteria.
 
-The iteration itself is in _conjugate/em.py (Dempster, Laird and Rubin, 1977). With L the likelihood
-at a mode t, d free parameters, n observations and responsibilities r_ik, the criteria are
+The iteration itself is in _conjugate/em.py, or for any other model in generalised_em.py. With L the
+likelihood at a mode t, d free parameters, n observations and responsibilities r_ik, the criteria
+are
 
     BIC = d log n - 2 log L                    (Schwarz, 1978),
     ICL = BIC - 2 sum_ik r_ik log r_ik         (Biernacki, Celeux and Govaert, 2000),
@@ -10,8 +11,8 @@ at a mode t, d free parameters, n observations and responsibilities r_ik, the cr
 where S is the data completed by their expected allocations, and p(S) integrates t out.
 """
 
-from collections.abc import Callable, Mapping, Sequence
-from typing import Any
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 import pymc as pm
@@ -19,29 +20,58 @@ import xarray as xr
 from scipy.optimize import linear_sum_assignment
 from scipy.special import xlogy
 
-from pymc_mixml._conjugate.em import Fits, fit
+from pymc_mixml._conjugate.em import fit
 from pymc_mixml._conjugate.gibbs.chains import dispersed_starts
 from pymc_mixml._conjugate.mixture import Draws, Mixture
 from pymc_mixml._core.compat import Result, make_result
 from pymc_mixml._core.doubts import warn
 from pymc_mixml._core.results import data_groups, labelled
-from pymc_mixml._core.runtime import RandomSeed, progress, resolve_cores, resolve_seed
+from pymc_mixml._core.runtime import RandomSeed, progress, resolve_cores, resolve_seed, thread_map
 from pymc_mixml._core.validation import check_choice, check_positive_integer
-from pymc_mixml._mcmc.initvals import read_initvals, with_initvals
+from pymc_mixml._mcmc.choice import mixture_variables, parse_for_kernels
+from pymc_mixml._mcmc.generalised_em import Climb, GeneralisedEM, has_student_rows
+from pymc_mixml._mcmc.initvals import Initvals, read_initvals, with_initvals
 from pymc_mixml._mcmc.sample import with_deterministics
 from pymc_mixml._numerics.resampling import evenly
-from pymc_mixml._pymc.graph.checks import resolve_model
+from pymc_mixml._pymc.density.latent import first_allocations
+from pymc_mixml._pymc.graph.checks import check_model, check_no_missing_values, resolve_model
+from pymc_mixml._pymc.graph.components import central_values
 from pymc_mixml._pymc.graph.faults import naming_faults
 from pymc_mixml._pymc.graph.indirect import with_allocations
+from pymc_mixml._pymc.graph.structure import is_allocation, observations
 from pymc_mixml._pymc.recognition.parsed_model import ParsedModel
 from pymc_mixml._pymc.recognition.verify import require_right_parse
-from pymc_mixml.families._readers import require_mixture
 
 _VARIANTS = ("exact", "monte_carlo", "stochastic")
 # Two starts reached one mode if their objectives differ by less than this, in nats;
 _SAME_OBJECTIVE = 1e-4
 # or if those are close, and a row's responsibilities differ by less than this in all, on average.
 _SAME_RESPONSIBILITIES = 0.1
+# How close the objectives must be for that, after exact and after simulated E steps.
+_SLACK, _SIMULATED_SLACK, _COMPARED_ROWS = 0.1, 2.0, 500
+
+
+class _Request(NamedTuple):
+    penalised: bool
+    variant: str
+    count: int
+    initvals: Initvals | None
+    iterations: int
+    tolerance: float
+    cores: int
+    progressbar: bool
+
+
+class _Found(NamedTuple):
+    modes: dict[int, int]
+    # For each start.
+    traces: Sequence[list[float]]
+    objective: np.ndarray
+    converged: np.ndarray
+    # For each mode, and then for the best.
+    values: dict[str, np.ndarray]
+    criteria: dict[str, np.ndarray]
+    responsibilities: np.ndarray
 
 
 def _simulator(
@@ -55,23 +85,33 @@ def _simulator(
     return None if variant == "exact" else simulate
 
 
-def _distinct_modes(mixture: Mixture, fits: Fits, slack: float) -> dict[int, int]:
-    """The best start in each mode, best first, and how many starts ended there."""
-    some_rows = mixture.subset(evenly(mixture.n, 500))
+def _distinct_modes(
+    objective: np.ndarray, collapsed: np.ndarray, table: Callable[[int], np.ndarray], slack: float
+) -> dict[int, int]:
+    """The best start in each mode, best first, and how many starts ended there.
+
+    ``table`` gives a start's responsibilities for some of the rows.
+    """
     modes: dict[int, int] = {}
     responsibilities = {}
-    for start in np.argsort(-fits.objective).tolist():
-        if fits.collapsed[start]:
+    for start in np.argsort(-objective).tolist():
+        if collapsed[start]:
             continue
-        responsibilities[start] = own = some_rows.responsibilities(fits.draws.take(start))
+        responsibilities[start] = own = table(start)
         for mode in modes:
-            gap = fits.objective[mode] - fits.objective[start]
+            gap = objective[mode] - objective[start]
             # Along a ridge the fit differs and the objective does not: that is one mode too.
             if gap < _SAME_OBJECTIVE or (gap < slack and _same_fit(responsibilities[mode], own)):
                 modes[mode] += 1
                 break
         else:
             modes[start] = 1
+    if not modes:
+        raise ValueError(
+            f"In all {len(objective)} starts a component collapsed onto a few or tied "
+            "observations, where the objective is unbounded. Use fewer components, or "
+            "objective='map' with a prior that keeps scales and weights from zero."
+        )
     return modes
 
 
@@ -81,35 +121,102 @@ def _same_fit(first: np.ndarray, second: np.ndarray) -> bool:
     return bool(distance[linear_sum_assignment(distance)].sum() < _SAME_RESPONSIBILITIES)
 
 
-def _criteria(mixture: Mixture, draws: Draws) -> dict[str, np.ndarray]:
-    log_likelihood, statistics = mixture.expectation(draws)
+def _criteria(
+    log_likelihood: np.ndarray, parameters: int, tables: Iterable[np.ndarray]
+) -> dict[str, np.ndarray]:
+    """For each mode, from its responsibilities, (n, K)."""
+    sizes, entropy = np.array([(len(r), -xlogy(r, r).sum()) for r in tables]).T
+    bic = parameters * np.log(sizes) - 2 * log_likelihood
+    return {"log_likelihood": log_likelihood, "bic": bic, "icl": bic + 2 * entropy}
+
+
+def _whole_parse(model: pm.Model, objective: str) -> ParsedModel | None:
+    """The model as arrays, if every M step has a closed form."""
+    check_model(model)
+    check_no_missing_values(model)
+    if not has_student_rows(model):
+        mixture_variables(model)
+    parsed = parse_for_kernels(model)
+    if parsed is None or not parsed.complete:
+        return None
+    return None if objective == "map" and parsed.mixture.has_hyperprior else parsed
+
+
+def _by_kernels(parsed: ParsedModel, request: _Request, rng: np.random.Generator) -> _Found:
+    mixture, (penalised, variant, count, initvals, iterations, tolerance, cores, shown) = (
+        parsed.mixture,
+        request,
+    )
+    initial = with_initvals(parsed, dispersed_starts(mixture, count, rng), initvals)
+    with progress("EM", iterations, shown) as update:
+        simulate = _simulator(mixture, variant, rng)
+        fits = fit(
+            mixture, initial, penalised, iterations, tolerance, simulate, lambda: update(1), cores
+        )
+    some_rows = mixture.subset(evenly(mixture.n, _COMPARED_ROWS))
+    modes = _distinct_modes(
+        fits.objective,
+        fits.collapsed,
+        lambda start: some_rows.responsibilities(fits.draws.take(start)),
+        _SLACK if variant == "exact" else _SIMULATED_SLACK,
+    )
+    best = parsed.in_order(fits.draws.take(np.array(list(modes))))
+    require_right_parse(parsed, best)
+
+    def tables() -> Iterator[np.ndarray]:
+        return (mixture.responsibilities(best.take(i)) for i in range(len(modes)))
+
+    values = parsed.binding.to_variables(best)
+    if parsed.structure.allocation is not None:
+        values[parsed.structure.allocation.name] = np.array([r.argmax(axis=1) for r in tables()])
+    values = {name: x for name, x in values.items() if name not in parsed.binding.hyper.names}
+    log_likelihood, statistics = mixture.expectation(best)
     parameters = mixture.components.free_parameters + (mixture.k - 1) * (not mixture.fixed_weights)
-    bic = parameters * np.log(mixture.n) - 2 * log_likelihood
-    responsibilities = (mixture.responsibilities(draws.take(i)) for i in range(len(bic)))
-    entropy = np.array([-xlogy(r, r).sum() for r in responsibilities])
-    criteria = {"log_likelihood": log_likelihood, "bic": bic, "icl": bic + 2 * entropy}
+    criteria = _criteria(log_likelihood, parameters, tables())
     if not mixture.has_hyperprior:
-        complete = np.sum(mixture.natural(draws) * statistics, axis=(1, 2))
+        complete = np.sum(mixture.natural(best) * statistics, axis=(1, 2))
         criteria["cheeseman_stutz"] = mixture.log_joint(statistics) + log_likelihood - complete
-    return criteria
+    return _Found(
+        modes, fits.traces, fits.objective, fits.converged, values, criteria, next(tables())
+    )
 
 
-def _checked_parse(model: pm.Model, objective: str, variant: str) -> ParsedModel:
-    check_choice(objective, ("ml", "map"), "objective")
-    check_choice(variant, _VARIANTS, "variant")
-    parsed = require_mixture(model)
-    if not parsed.complete:
-        rest = [rv.name for rv in model.free_RVs if rv not in parsed.owned]
+def _by_density(model: pm.Model, request: _Request, rng: np.random.Generator) -> _Found:
+    if request.variant != "exact":
         raise ValueError(
-            f"EM has no M step for {rest or 'the other terms of this model'}. Use a family and "
-            "priors that have a fast kernel, or pm.find_MAP."
+            f"variant={request.variant!r} needs a closed-form M step, which this model lacks. "
+            "Leave variant= out."
         )
-    if objective == "map" and parsed.mixture.has_hyperprior:
-        raise ValueError(
-            f"MAP EM does not fit the hyperparameters {list(parsed.binding.hyper.names)}. Fix "
-            "them with pm.do, or use objective='ml'."
-        )
-    return parsed
+    algorithm = GeneralisedEM(model, request.penalised, rng)
+    with progress("EM", request.count, request.progressbar) as update:
+
+        def climb(start: np.ndarray) -> Climb:
+            found = algorithm.climb(start, request.iterations, request.tolerance)
+            update(1)
+            return found
+
+        starts = algorithm.starts(request.count, request.initvals).T
+        points, traces, converged = zip(*thread_map(climb, starts, request.cores), strict=True)
+    ends, objective = np.array(points).T, np.array([trace[-1] for trace in traces])
+    allocations = first_allocations(model)
+
+    def table(start: int) -> np.ndarray:
+        if allocations is None:
+            return np.ones((len(np.atleast_1d(next(iter(observations(model).values())))), 1))
+        return allocations.probabilities(algorithm.values_at(ends[:, [start]]))[..., 0].T
+
+    # With one component, responsibilities cannot tell two modes apart.
+    slack = 0.0 if allocations is None else _SLACK
+    modes = _distinct_modes(objective, algorithm.has_collapsed(ends), table, slack)
+    best, tables = ends[:, list(modes)], list(map(table, modes))
+    algorithm.check(best)
+    values = algorithm.values_at(best)
+    values = {rv.name: values[rv.name] for rv in algorithm.fitted}
+    if allocations is not None and model[allocations.name] in filter(is_allocation, model.free_RVs):
+        shape = central_values(model)[model[allocations.name]].shape
+        values[allocations.name] = np.array([r.argmax(axis=1).reshape(shape) for r in tables])
+    criteria = _criteria(algorithm.log_likelihood(best), algorithm.free_parameters, tables)
+    return _Found(modes, traces, objective, np.array(converged), values, criteria, tables[0])
 
 
 def em(
@@ -128,6 +235,7 @@ def em(
     """Fit a mixture by EM from many starts, and list the distinct local modes.
 
     A start in which a component collapses onto a few observations is counted and left out.
+    Components with no closed-form M step, such as Student-t ones, get a numerical one.
 
     Parameters
     ----------
@@ -138,7 +246,8 @@ def em(
         Maximum likelihood, or the posterior mode.
     variant : {"exact", "monte_carlo", "stochastic"}, default "exact"
         The E step uses the exact responsibilities, the average of several simulated allocations, or
-        one simulated allocation. The last two return their best iterate.
+        one simulated allocation. The last two return their best iterate, and need a closed-form
+        M step.
     starts : int, optional
         Number of starting points. Default: 20, or one for each of ``initvals``.
     initvals : dict or list of dict, optional
@@ -158,7 +267,8 @@ def em(
         The group ``estimate`` has the model's variables along ``mode``, best first. The group
         ``em`` has, along ``mode``: ``objective``, ``log_likelihood``, ``starts``, ``converged``,
         and the criteria ``bic`` and ``icl`` (lower is better) and ``cheeseman_stutz`` (higher is
-        better), which are not evidences. For the best mode it has ``responsibility``, (n, K), and
+        better; for closed-form M steps), which are not evidences.
+        For the best mode it has ``responsibility``, (n, K), and
         ``trace``, the objective by iteration. ``collapsed`` counts the starts left out.
 
     References
@@ -176,60 +286,34 @@ def em(
     -1034
     """
     model, seed = with_allocations(resolve_model(model)), resolve_seed(random_seed)
-    with naming_faults(model):
-        parsed = _checked_parse(model, objective, variant)
-    mixture, rng = parsed.mixture, np.random.default_rng(seed)
+    check_choice(objective, ("ml", "map"), "objective")
+    check_choice(variant, _VARIANTS, "variant")
+    rng = np.random.default_rng(seed)
     if starts is None:
         starts = 20 if initvals is None else 1 if isinstance(initvals, Mapping) else len(initvals)
     if max_iterations is None:
         max_iterations = 2000 if variant == "exact" else 100
     count = check_positive_integer(starts, "starts")
     iterations = check_positive_integer(max_iterations, "max_iterations")
-    given = read_initvals(model, initvals, count, rng)
-    initial = with_initvals(parsed, dispersed_starts(mixture, count, rng), given)
-    with progress("EM", iterations, progressbar) as update:
-        simulate = _simulator(mixture, variant, rng)
-        fits = fit(
-            mixture,
-            initial,
-            objective == "map",
-            iterations,
-            tolerance,
-            simulate,
-            lambda: update(1),
-            resolve_cores(cores),
-        )
-    modes = _distinct_modes(mixture, fits, 0.1 if variant == "exact" else 2.0)
-    if not modes:
-        raise ValueError(
-            f"In all {count} starts a component of {parsed.structure.observed.name!r} collapsed "
-            "onto a few or tied observations, where the objective is unbounded. Use fewer "
-            "components, or objective='map' with a prior that keeps scales and weights from zero."
-        )
-    order = list(modes)
-    if variant == "exact" and not fits.converged[order[0]]:
-        message = f"EM has not converged in {iterations} iterations. Raise max_iterations."
-        warn(message)
-    best = parsed.in_order(fits.draws.take(np.array(order)))
-    require_right_parse(parsed, best)
-    values = parsed.binding.to_variables(best)
-    if parsed.structure.allocation is not None:
-        labels = [mixture.responsibilities(best.take(i)).argmax(axis=1) for i in range(len(order))]
-        values[parsed.structure.allocation.name] = np.array(labels)
-    values = {name: x for name, x in values.items() if name not in parsed.binding.hyper.names}
-    values = with_deterministics(model, values, seed)
+    with naming_faults(model):
+        parsed, given = _whole_parse(model, objective), read_initvals(model, initvals, count, rng)
+        options = iterations, tolerance, resolve_cores(cores), progressbar
+        request = _Request(objective == "map", variant, count, given, *options)
+        found = _by_kernels(parsed, request, rng) if parsed else _by_density(model, request, rng)
+    order = list(found.modes)
+    if variant == "exact" and not found.converged[order[0]]:
+        warn(f"EM has not converged in {iterations} iterations. Raise max_iterations.")
+    values = with_deterministics(model, found.values, seed)
     by_mode = {
-        "objective": fits.objective[order],
-        "starts": np.array(list(modes.values())),
-        "converged": fits.converged[order],
-        **_criteria(mixture, best),
+        "objective": found.objective[order],
+        "starts": np.array(list(found.modes.values())),
+        "converged": found.converged[order],
+        **found.criteria,
     }
     group = labelled(by_mode, lead=["mode"]).assign(
-        responsibility=xr.Variable(
-            ("observation", "component"), mixture.responsibilities(best.take(0))
-        ),
-        trace=xr.Variable("iteration", fits.traces[order[0]]),
-        collapsed=int(fits.collapsed.sum()),
+        responsibility=xr.Variable(("observation", "component"), found.responsibilities),
+        trace=xr.Variable("iteration", found.traces[order[0]]),
+        collapsed=count - sum(found.modes.values()),
     )
     group.attrs.update(
         objective=objective,

@@ -23,16 +23,9 @@ from pymc_mixml._mcmc.gibbs_step import MixtureGibbs
 from pymc_mixml._mcmc.idata_options import IdataOptions
 from pymc_mixml._mcmc.runs import Request, Sampled, by_own_chains, with_point_masses
 from pymc_mixml._mcmc.slice_gibbs.sampler import Sampler
-from pymc_mixml._pymc.density.discrete import draw_levels
-from pymc_mixml._pymc.density.latent import latent_allocations
+from pymc_mixml._pymc.density.latent import first_allocations
 from pymc_mixml._pymc.graph.batched import at_draws
 from pymc_mixml._pymc.graph.checks import resolve_model
-from pymc_mixml._pymc.graph.components import (
-    log_terms_of_potential,
-    log_weighted_densities,
-    mixing_potentials,
-    readable_mixtures,
-)
 from pymc_mixml._pymc.graph.evaluate import Values
 from pymc_mixml._pymc.graph.faults import naming_faults
 from pymc_mixml._pymc.graph.indirect import with_allocations
@@ -74,26 +67,14 @@ def _allocations(
     model: pm.Model, values: Values, count: int, rng: np.random.Generator
 ) -> tuple[str, Any]:
     """For the first mixture: its name, and a function that draws them, (S, n)."""
-    structures, potentials = readable_mixtures(model), mixing_potentials(model)
-    latent = next(iter(latent_allocations(model).values()), None)
-    latent = latent if latent and (latent.is_chain or not (structures or potentials)) else None
-    if not (structures or potentials or latent):
+    if (found := first_allocations(model)) is None:
         raise ValueError("allocations=True needs components that can be read. Leave it out.")
 
     def draw(some: np.ndarray) -> np.ndarray:
-        given = {name: x[some] for name, x in values.items()}
-        if latent:
-            return latent.draw(given, rng).T
-        if structures:
-            terms = log_weighted_densities(model, structures[0], given)
-        else:
-            terms = log_terms_of_potential(model, potentials[0], given)
-        return draw_levels(np.arange(terms.shape[-1]), np.moveaxis(terms, -1, 0), rng)
+        return found.draw({name: x[some] for name, x in values.items()}, rng).T
 
     pieces = np.array_split(np.arange(count), -(-count // 256))
-    return (latent or [*structures, *potentials][0]).name, lambda: np.vstack(
-        list(map(draw, pieces))
-    )
+    return found.name, lambda: np.vstack(list(map(draw, pieces)))
 
 
 def as_groups(

@@ -31,6 +31,7 @@ def ascend(
     points: np.ndarray,
     factors: np.ndarray,
     iterations: int,
+    least_gain: float = 1e-4,
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray, int]:
     """BFGS from (S, D) points. ``function`` takes (D, B); ``factors``, (S, D, D), guess the scales.
 
@@ -62,7 +63,7 @@ def ascend(
         step = slope / np.maximum(np.linalg.norm(slope, axis=1, keepdims=True) / _LONGEST_STEP, 1.0)
         shift = np.einsum("sij,sj->si", factors[active], step)
         gains = np.fmax(around(active, _LENGTHS[:, None] * shift[:, None]), -np.inf)
-        going = gains.max(axis=1) > 1e-4
+        going = gains.max(axis=1) > least_gain
         if not going.any():
             break
         length, active = _LENGTHS[gains.argmax(axis=1)][going, None], active[going]

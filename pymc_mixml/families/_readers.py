@@ -5,7 +5,6 @@ from typing import Any
 
 import pymc as pm
 
-from pymc_mixml._pymc.graph.checks import check_model, check_no_missing_values
 from pymc_mixml._pymc.graph.evaluate import RandomGraphError
 from pymc_mixml._pymc.graph.probe import NotRecognised
 from pymc_mixml._pymc.graph.structure import Structure, find_mixtures, law_name
@@ -38,26 +37,6 @@ def read_mixture(
 ) -> ParsedModel:
     """`parse_mixture`, with the readers that are registered for these components."""
     return parse_mixture(model, structure, readers_for(structure), only, whole)
-
-
-def require_mixture(model: pm.Model, only: Collection[Any] | None = None) -> ParsedModel:
-    """A model's mixture as arrays, or an error that says why there is none."""
-    check_model(model)
-    check_no_missing_values(model)
-    structures = find_mixtures(model)
-    if not structures:
-        names = ", ".join(repr(term.name) for term in (*model.observed_RVs, *model.potentials))
-        raise ValueError(
-            f"The model has no mixture with closed-form kernels: {names} is not a plain "
-            "pm.Mixture, nor indexed by one vector of allocations. Use mx.sample, or pm.find_MAP."
-        )
-    try:
-        return read_mixture(model, structures[0], only)
-    except NotRecognised as reason:
-        raise ValueError(
-            f"The mixture {structures[0].observed.name!r} has no closed-form kernels, because "
-            f"{reason}. Use mx.sample, or pm.find_MAP."
-        ) from None
 
 
 def parse_whole_model(model: pm.Model) -> ParsedModel:

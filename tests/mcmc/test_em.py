@@ -138,8 +138,8 @@ def test_cheeseman_stutz_is_the_evidence_of_one_labelling_when_groups_are_certai
     assert criteria["icl"].values == pytest.approx(criteria["bic"].values)
 
 
-def test_unsupported_models_are_named():
+def test_simulated_steps_need_a_closed_form():
     with pm.Model():
         pm.Mixture("y", flat(), pm.StudentT.dist(4, means()), observed=Y)
-        with pytest.raises(ValueError, match=r"no M step for \['mu'\]"):
-            mx.em()
+        with pytest.raises(ValueError, match="needs a closed-form M step"):
+            mx.em(variant="stochastic")

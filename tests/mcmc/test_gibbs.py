@@ -6,7 +6,7 @@ from support.enumeration import CASES, Y, assert_mean
 
 import pymc_mixml as mx
 from pymc_mixml._conjugate.gibbs.chain import Chain
-from pymc_mixml.families._readers import require_mixture
+from pymc_mixml.families._readers import parse_whole_model
 
 PM_SAMPLE = {"progressbar": False, "compute_convergence_checks": False, "tune": 100, "chains": 2}
 
@@ -38,7 +38,7 @@ def test_joint_distribution():
     """Geweke: redrawing the data after every sweep leaves the parameters with their prior."""
     rng = np.random.default_rng(4)
     # Standardised by (0, 1), so that new data can go straight into the features.
-    parsed = require_mixture(hierarchical([-2.0, -1.0, 0.0, 1.0, 0.5]))
+    parsed = parse_whole_model(hierarchical([-2.0, -1.0, 0.0, 1.0, 0.5]))
     mixture = parsed.mixture
     chain = Chain(mixture, mixture.draw_given(np.zeros((2, 3)), rng), rng)
     kept = []
@@ -128,7 +128,7 @@ def test_grouped_counts_give_the_same_posterior():
     # Exposures that differ in the tenth digit keep the rows from being grouped.
     families = "poisson", mx.families.Poisson(exposure=1 + 1e-10 * rng.uniform(size=len(y)))
     models = [mx.mixture_model(y, 2, family=family) for family in families]
-    assert [require_mixture(model).mixture.columns[1] < 30 for model in models] == [True, False]
+    assert [parse_whole_model(model).mixture.columns[1] < 30 for model in models] == [True, False]
     rates = [mx.sample(model=m, random_seed=11)["posterior"]["rate"].values.max(-1) for m in models]
     assert_mean(rates[0] - rates[1], 0.0)
     assert rates[0].std() == pytest.approx(rates[1].std(), rel=0.15)

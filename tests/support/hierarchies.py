@@ -8,10 +8,10 @@ import pytensor.tensor as pt
 from scipy import optimize, special, stats
 
 
-def normal_hierarchy(size, seed=0, centred=True):
+def normal_hierarchy(size, seed=0, centred=True, spread=0.8):
     """Groups of four rows. Given the levels' spread and the errors', the data are normal."""
     rng, groups = np.random.default_rng(seed), size - 3
-    y = 1 + rng.normal(0, 0.8, (groups, 1)) + rng.normal(size=(groups, 4))
+    y = 1 + rng.normal(0, spread, (groups, 1)) + rng.normal(size=(groups, 4))
     with pm.Model() as model:
         mean, tau, sigma = pm.Normal("mean", 0, 5), pm.LogNormal("tau"), pm.LogNormal("sigma")
         if centred:

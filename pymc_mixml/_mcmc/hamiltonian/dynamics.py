@@ -16,6 +16,7 @@ import numpy as np
 
 from pymc_mixml._core import costs
 from pymc_mixml._core.runtime import checkpoint
+from pymc_mixml._mcmc.hamiltonian.non_centred import NonCentred
 from pymc_mixml._mcmc.hamiltonian.normal import Normal
 from pymc_mixml._mcmc.hamiltonian.sector import Sector
 
@@ -36,7 +37,7 @@ class State(NamedTuple):
 @dataclass(frozen=True)
 class Dynamics:
     sector: Sector
-    normal: Normal
+    normal: Normal | NonCentred
     # One for all chains, or one for each.
     step_size: np.ndarray
     # What a trajectory should cover, once the normal fits well enough to tell.
@@ -50,7 +51,7 @@ class Dynamics:
 
     def seconds(self, count: int) -> float:
         """Nominal cost of one trajectory for each of so many chains."""
-        turning = costs.hamiltonian_step(*self.normal.axes.shape, count)
+        turning = costs.hamiltonian_step(*self.normal.shape, count)
         return self.sector.seconds(count, self.steps) + (self.steps + 2) * turning
 
     def _log_ratio(self, scores: np.ndarray) -> np.ndarray:
@@ -64,7 +65,7 @@ class Dynamics:
 
     def draw(self, rng: np.random.Generator, count: int) -> State:
         """From the normal."""
-        return self.at(rng.standard_normal((len(self.normal.mean), count)))
+        return self.at(rng.standard_normal((self.normal.shape[0], count)))
 
     def move(
         self, state: State, power: float, rng: np.random.Generator
@@ -75,12 +76,12 @@ class Dynamics:
         cosine, sine, momenta = np.cos(size), np.sin(size), rng.standard_normal(scores.shape)
         with np.errstate(all="ignore"):
             before = power * state.log_ratio - (scores**2 + momenta**2).sum(axis=0) / 2
-            kick = power * size / 2 * (normal.in_scores(gradient) + scores)
+            kick = power * size / 2 * (normal.in_scores(gradient, scores) + scores)
             for _ in range(self.steps):
                 momenta += kick
                 scores, momenta = cosine * scores + sine * momenta, cosine * momenta - sine * scores
                 gradient = self.sector.gradient(normal.points(scores))
-                kick = power * size / 2 * (normal.in_scores(gradient) + scores)
+                kick = power * size / 2 * (normal.in_scores(gradient, scores) + scores)
                 momenta += kick
             end = State(scores, self._log_ratio(scores), gradient)
             log_odds = power * end.log_ratio - (scores**2 + momenta**2).sum(axis=0) / 2 - before

@@ -45,8 +45,14 @@ class Normal:
     def scores(self, points: np.ndarray) -> np.ndarray:
         return self._stretched((points - self.mean) / self.scale, -1)
 
-    def in_scores(self, gradients: np.ndarray) -> np.ndarray:
+    def in_scores(self, gradients: np.ndarray, scores: np.ndarray | None = None) -> np.ndarray:
+        """The gradient of the scores' log density, from that of the points'."""
         return self._stretched(self.scale * gradients, 1)
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        """The coordinates, and the vectors by which each is multiplied."""
+        return self.axes.shape
 
     def log_density(self, scores: np.ndarray) -> np.ndarray:
         """Of the points with these scores."""

@@ -3,7 +3,7 @@
 1. Chains run apart, each with its own scales and step size, as Stan's do. So they are a search for
    modes. A chain's level, its mean log density plus the log of its volume, measures its mode.
 2. Those far below the best are dropped, and the rest are gathered into one `Sector`.
-3. All chains then share a `Normal`, which is refitted a few times.
+3. All chains then share a `NonCentred` approximation, which is refitted a few times.
 """
 
 from collections.abc import Callable
@@ -15,7 +15,8 @@ import numpy as np
 from pymc_mixml._core import costs
 from pymc_mixml._core.doubts import Code, Doubt
 from pymc_mixml._mcmc.hamiltonian.dynamics import Dynamics, State
-from pymc_mixml._mcmc.hamiltonian.normal import Normal, fit_normal, scales
+from pymc_mixml._mcmc.hamiltonian.non_centred import fit_non_centred
+from pymc_mixml._mcmc.hamiltonian.normal import Normal, scales
 from pymc_mixml._mcmc.hamiltonian.sector import Sector
 from pymc_mixml._mcmc.modes.mode import CountedDensity
 from pymc_mixml._mcmc.modes.restarts import hiding_modes
@@ -31,9 +32,9 @@ _WINDOWS = (8, 8, 12, 16, 20, 30)
 # The best mode should be found by so many chains.
 _FINDS = 3
 # Step 3: the rounds, the fewest draws of a chain in one, and the draws for each coordinate.
-_ROUNDS, _FEWEST_DRAWS, _DRAWS_FOR_EACH = 3, 24, 5
-# Chains that remember this much of where they were get trajectories twice as long.
-_SLOW = 0.6
+_FEWEST_ROUNDS, _MOST_ROUNDS, _FEWEST_DRAWS, _DRAWS_FOR_EACH, _DISCARDED = 2, 7, 32, 4, 4
+# Chains that remember this much of where they were get another round, and longer trajectories.
+_SLOW, _WIDEST_ANGLE = 0.6, 2 * np.pi
 
 # Counts nominal seconds that are about to be spent.
 Charge = Callable[[float], None]
@@ -178,15 +179,18 @@ def warm_up(
 def _together(
     dynamics: Dynamics, points: np.ndarray, rng: np.random.Generator, charge: Charge
 ) -> Run:
-    size, angle = len(points), np.pi / 2
-    draws = max(_FEWEST_DRAWS, _DRAWS_FOR_EACH * size // CHAINS)
-    for turn in range(_ROUNDS + 1):
-        found = run(dynamics, points, draws if turn < _ROUNDS else _FEWEST_DRAWS, rng, charge, 1.5)
-        points, dynamics = found.points[:, -1], found.dynamics
-        if turn < _ROUNDS:
-            if turn and memory(found.points[:, 4:]) > _SLOW:
-                angle *= 2
-            charge(costs.fitting_normal(size, draws * CHAINS))
-            normal = fit_normal(found.points[:, 4:], found.gradients[:, 4:])
-            dynamics = replace(dynamics, normal=normal, angle=angle)
-    return found
+    target, angle = dynamics.sector.target, np.pi / 2
+    draws = max(_FEWEST_DRAWS, _DRAWS_FOR_EACH * target.size // CHAINS)
+    for turn in range(1, _MOST_ROUNDS + 1):
+        found = run(dynamics, points, draws, rng, charge, 1.5)
+        later = found.points[:, _DISCARDED:], found.gradients[:, _DISCARDED:]
+        charge(costs.fitting_normal(target.size, draws * CHAINS))
+        is_slow = turn > 1 and memory(later[0]) > _SLOW
+        angle = min(2 * angle, _WIDEST_ANGLE) if is_slow and turn > 2 else angle
+        dynamics = replace(
+            found.dynamics, normal=fit_non_centred(*later, target.names), angle=angle
+        )
+        points, draws = found.points[:, -1], int(draws * (1.3 if is_slow else 1))
+        if turn >= _FEWEST_ROUNDS and not is_slow:
+            break
+    return run(dynamics, points, _FEWEST_DRAWS, rng, charge, 1.5)

@@ -6,7 +6,8 @@ the last, a value x belongs to component j with a probability in proportion to w
 """
 
 from abc import ABC, abstractmethod
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -23,6 +24,12 @@ from pymc_mixml._pymc.density.markov import SummedChain
 from pymc_mixml._pymc.density.prior.forward import ForwardSampler
 from pymc_mixml._pymc.density.symmetry.search import trial_points
 from pymc_mixml._pymc.graph.batched import ReplayedGraphs
+from pymc_mixml._pymc.graph.components import (
+    log_terms_of_potential,
+    log_weighted_densities,
+    mixing_potentials,
+    readable_mixtures,
+)
 from pymc_mixml._pymc.graph.evaluate import Values
 from pymc_mixml._pymc.graph.forward_pass import ForwardPass, may_have_forward_pass
 from pymc_mixml._pymc.graph.replay.values import Value
@@ -141,3 +148,25 @@ def _read(model: pm.Model) -> Iterator[Latent]:
 def latent_allocations(model: pm.Model) -> dict[str, Latent]:
     """By name, with any chains first."""
     return {each.name: each for each in sorted(_read(model), key=lambda each: not each.is_chain)}
+
+
+class _Rows(Latent):
+    """Those of an observed mixture's rows, for a caller that takes any allocations."""
+
+    def __init__(self, name: str, log_terms: Callable[[Values], np.ndarray]) -> None:
+        self.name, self._log_terms = name, log_terms
+
+    def probabilities(self, draws: Values) -> np.ndarray:
+        return softmax(self._log_terms(draws), axis=-1).T
+
+
+def first_allocations(model: pm.Model) -> Latent | None:
+    """A chain's states; or else those of the first observed mixture, or any others."""
+    latent = next(iter(latent_allocations(model).values()), None)
+    if latent is not None and (latent.is_chain or model.discrete_value_vars):
+        return latent
+    if structures := readable_mixtures(model):
+        return _Rows(structures[0].name, partial(log_weighted_densities, model, structures[0]))
+    if potentials := mixing_potentials(model):
+        return _Rows(potentials[0].name, partial(log_terms_of_potential, model, potentials[0]))
+    return latent

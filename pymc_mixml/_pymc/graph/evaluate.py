@@ -9,6 +9,8 @@ from typing import Any
 import numpy as np
 import pymc as pm
 import pytensor
+from pymc.distributions.custom import CustomDistRV
+from pymc.distributions.distribution import support_point
 from pytensor.compile.builders import OpFromGraph
 from pytensor.compile.mode import Mode
 from pytensor.compile.sharedvalue import SharedVariable
@@ -155,7 +157,9 @@ def _value_of(node: Any, inputs: list[Any], known: Mapping[Any, Any]) -> list[An
 def shape_of(rv: Any, given: Mapping[Any, Any]) -> tuple[int, ...]:
     if None not in rv.type.shape:
         return rv.type.shape
-    return evaluate([rv], given, drawing=True)[0].shape
+    # A density of the user's own need not come with a way to draw from it.
+    graph = support_point(rv) if isinstance(rv.owner.op, CustomDistRV) else rv
+    return evaluate([graph], given, drawing=True)[0].shape
 
 
 def name_of(node: Any) -> str:

@@ -13,7 +13,6 @@ only if they add up to one, and neighbours agree on the state that they share.
 import contextlib
 import itertools
 from collections.abc import Sequence
-from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -31,6 +30,7 @@ from pymc_mixml._pymc.graph.replay.values import (
     linear_map,
     log_sum_exp,
     placeholder,
+    rebuilt,
     record,
     total,
 )
@@ -116,21 +116,14 @@ class ForwardPass:
         def part(rows: slice, shape: tuple[int, ...]) -> Value:
             return record(lambda x: x[rows].reshape(*shape, x.shape[-1]), wider)
 
-        def rebuilt(value: Value) -> Value:
-            if value not in new and value.varies:
-                new[value] = replace(value, arguments=tuple(map(rebuilt, value.arguments)))
-            return new.get(value, value)
-
         new = {self._point: part(slice(size), (size,))}
-        for value in self._order:
-            if value in self._steps:
-                terms, axis, _, is_log = self._steps[value]
-                self._rows[value] = slice(size, size := size + int(np.prod(terms.shape)))
-                logs = part(self._rows[value], terms.shape)
-                new[value] = _summed(rebuilt(terms), logs, axis, is_log)
-            rebuilt(value)
+        for value in filter(self._steps.__contains__, self._order):
+            terms, axis, _, is_log = self._steps[value]
+            self._rows[value] = slice(size, size := size + int(np.prod(terms.shape)))
+            logs = part(self._rows[value], terms.shape)
+            new[value] = _summed(*rebuilt([terms], new), logs, axis, is_log)
         self._size = size
-        return Gradient(*to_nodes(wider, [total(new[term])]))
+        return Gradient(*to_nodes(wider, [total(*rebuilt([term], new))]))
 
     def _pairs(self, points: np.ndarray) -> dict[Value, np.ndarray]:
         """For each step, (state before, state, series, B)."""

@@ -8,6 +8,8 @@ This is reverse-mode differentiation (Griewank and Walther, 2008, chapter 3). It
 the program whatever the number of coordinates. Special functions are differenced numerically.
 """
 
+import threading
+import weakref
 from collections.abc import Sequence
 from typing import Any
 
@@ -52,6 +54,8 @@ _MOST_INSTRUCTIONS = 300_000
 # The way there and back, in runs of the program alone.
 _RUNS = 3
 _RELATIVE_STEP = 1e-7
+# Each thread's registers, for the gradient that it last took.
+_SCRATCH = threading.local()
 
 
 @inner_kernel
@@ -170,7 +174,11 @@ class Gradient:
 
     def __call__(self, points: np.ndarray) -> np.ndarray:
         points, segments = np.require(points, float, ["C", "W"]), len(self._tape.segments)
-        rows = vector_rows(self._registers), vector_rows(self._registers), vector_rows(3)
+        # Fresh memory would cost more than the run. A run leaves the adjoints at zero.
+        if getattr(_SCRATCH, "owner", lambda: None)() is not self:
+            _SCRATCH.rows = [vector_rows(n) for n in (self._registers, self._registers, 3)]
+            _SCRATCH.owner = weakref.ref(self)
+        rows = _SCRATCH.rows
         scratch = np.arange(segments, dtype=np.int32), np.zeros(segments), *rows
         out = np.empty_like(points)
         _gradients(self._tape, addresses(self._functions), self._roots, scratch, points, out)

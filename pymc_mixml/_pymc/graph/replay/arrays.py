@@ -5,6 +5,8 @@ the tracer compares it with the node's own implementation before it trusts it.
 """
 
 import functools
+import itertools
+import operator
 from collections.abc import Callable
 from typing import Any
 
@@ -153,6 +155,14 @@ def _gather(node: Any, arguments: list[Value], carriers: list[int]) -> Value:
         return np.concatenate(same_batch(rows), dtype=float).take(index, axis=0)
 
     return record(step, *sources, shape=origin.shape, passes=2)
+
+
+def split_rule(node: Any, arguments: list[Value]) -> list[Value]:
+    source = dense(arguments[0])
+    (axis,) = _axes(arguments[1].sample if len(arguments) > 2 else node.op.axis, source)
+    ends = itertools.pairwise([0, *np.cumsum(arguments[-1].sample).tolist()])
+    indices = ((*(slice(None),) * axis, slice(*pair)) for pair in ends)
+    return [record(operator.itemgetter(index), source, passes=0) for index in indices]
 
 
 def _make_vector(node: Any, arguments: list[Value]) -> Value:

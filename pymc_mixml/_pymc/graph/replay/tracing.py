@@ -18,7 +18,7 @@ from pytensor.tensor.random.op import RandomVariable
 
 from pymc_mixml._pymc.graph.evaluate import evaluate, inner_graph, name_of, stored_value, walk
 from pymc_mixml._pymc.graph.internals import support_shape
-from pymc_mixml._pymc.graph.replay.arrays import RULES, perform, reduce_rule
+from pymc_mixml._pymc.graph.replay.arrays import RULES, perform, reduce_rule, split_rule
 from pymc_mixml._pymc.graph.replay.loops import can_unroll, unrolled
 from pymc_mixml._pymc.graph.replay.ragged import LOOP_PASSES, is_ragged, member_by_member, regular
 from pymc_mixml._pymc.graph.replay.scalars import scalar_rule, switch
@@ -84,6 +84,8 @@ class Tracer:
             return unrolled(node, arguments, functools.partial(self._inline, node))
         if isinstance(op, Elemwise) and len(node.outputs) == 1:
             return [scalar_rule(op.scalar_op, node.outputs[0].dtype, arguments)]
+        if name == "Split":
+            return split_rule(node, arguments)
         expected = perform(node, _member(arguments, 0))
         rule = reduce_rule if isinstance(op, CAReduce) else RULES.get(name)
         if rule is not None:

@@ -7,7 +7,7 @@ shapes are. That needs no compiler, works from several threads and can be pickle
 import functools
 from collections import Counter
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -297,3 +297,18 @@ def in_order(inputs: Sequence[Value], outputs: Sequence[Value]) -> list[Value]:
         else:
             done.setdefault(pending.pop())
     return list(done)
+
+
+def rebuilt(outputs: Sequence[Value], new: dict[Value, Value]) -> list[Value]:
+    """With the keys of ``new`` replaced by values of the same form. Adds to ``new``."""
+    pending = list(outputs)
+    while pending:
+        value = pending[-1]
+        if missing := [x for x in value.arguments if x not in new and value not in new]:
+            pending += missing
+        elif pending.pop() not in new:
+            arguments = tuple(new[x] for x in value.arguments)
+            new[value] = (
+                value if arguments == value.arguments else replace(value, arguments=arguments)
+            )
+    return [new[output] for output in outputs]
