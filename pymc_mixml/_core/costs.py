@@ -36,6 +36,10 @@ def gibbs_sweep(k: int, one_pass: float, draw: float, slow_draws: int) -> float:
     return 1.7 * (one_pass + k * (draw + VARIATE * (1 + 6 * slow_draws)))
 
 
+def markov_sweep(k: int, rows: float, n_statistics: int, draw: float) -> float:
+    return k * (draw + 1.5 * k * VARIATE) + 1e-9 * rows * (25 + k * (8 + k + 0.5 * n_statistics))
+
+
 def conditional(k: int, n_statistics: int) -> float:
     """One Gibbs conditional, summed over its labellings, at one draw."""
     return 1e-9 * (3 + k * k * (1.2 + 0.15 * n_statistics) + 0.1 * k * 2**k)

@@ -30,7 +30,8 @@ from pymc_mixml._core.runtime import (
 from pymc_mixml._core.validation import check_positive_integer
 from pymc_mixml._evidence.ahead import compiling_ahead
 from pymc_mixml._evidence.conjugate.draws import draws_behind
-from pymc_mixml._evidence.jobs import Jobs, Mixtures
+from pymc_mixml._evidence.jobs import Jobs, Mixtures, Source
+from pymc_mixml._evidence.policies.markov import MarkovMixtures
 from pymc_mixml._evidence.policies.model import KERNEL_METHODS, Models, check_request
 from pymc_mixml._evidence.policies.rounds import DEFAULT_SE, Rounds
 from pymc_mixml._evidence.posterior_k import (
@@ -73,7 +74,13 @@ def _log_prior(prior: Any, ks: list[int]) -> np.ndarray:
 
 
 def _problem(
-    y_or_builder: Any, family: Any, concentration: float | None, weights: Any, kinds: Any
+    y_or_builder: Any,
+    family: Any,
+    concentration: float | None,
+    weights: Any,
+    kinds: Any,
+    markov: bool,
+    series: Any,
 ) -> Problem | Builder:
     if is_model(y_or_builder):
         raise TypeError("select needs a model for each K. Pass a function from k to a pm.Model.")
@@ -85,14 +92,14 @@ def _problem(
             raise ValueError("The InferenceData must hold one observed variable. Pass the data.")
         (y_or_builder,) = observed.values()
     if callable(y_or_builder):
-        if any(each is not None for each in (family, concentration, weights, kinds)):
+        if markov or any(x is not None for x in (family, concentration, weights, kinds, series)):
             raise ValueError(
-                "family=, concentration=, kinds= and weights= apply to data. Set them in your "
-                "function."
+                "family=, concentration=, markov=, series=, kinds= and weights= apply to data. Set "
+                "them in your function."
             )
         return y_or_builder
     concentration = 1.0 if concentration is None else concentration
-    return problem_from(y_or_builder, family, concentration, weights, kinds)
+    return problem_from(y_or_builder, family, concentration, weights, kinds, markov, series)
 
 
 def select(
@@ -103,6 +110,8 @@ def select(
     concentration: float | None = None,
     weights: Any = None,
     kinds: Any = None,
+    markov: bool = False,
+    series: Any = None,
     prior: Any = None,
     method: str = "auto",
     target_se: float | None = None,
@@ -127,8 +136,8 @@ def select(
     k : iterable of int, or "auto", default 1 to 6
         The numbers of components to compare. ``"auto"`` starts with 1 to 10, and extends the range
         until the largest K has a probability under 0.001.
-    family, concentration, weights, kinds
-        For data, as in `mixture_model`.
+    family, concentration, weights, kinds, markov, series
+        For data, as in `mixture_model`. With ``markov=True``, K is the number of hidden states.
     prior : array_like, dict or callable, optional
         Prior weight of each K. Default: in proportion to 1 / K! for data with no ``family``, and
         otherwise equal.
@@ -190,7 +199,9 @@ def select(
     seed, threads = resolve_seed(random_seed), resolve_cores(cores)
     executor = resolve_executor(executor)
     is_default = target_se is None and method == "auto" and len(ks) > 1
-    may_need_chains = (is_default or method == "partitions") and not callable(y_or_builder)
+    may_need_chains = (is_default or method == "partitions") and not (
+        callable(y_or_builder) or markov
+    )
     # An executor's workers have one core each, unless the user says otherwise.
     job_threads = 1 if executor is not None and cores is None else threads
     with (
@@ -198,7 +209,7 @@ def select(
         compiling_ahead(may_need_chains and threads > 1) as when_compiled,
     ):
         update(0, "reading the data")
-        problem = _problem(y_or_builder, family, concentration, weights, kinds)
+        problem = _problem(y_or_builder, family, concentration, weights, kinds, markov, series)
         settings = Settings(np.random.default_rng([seed, 0]), budget=budget, cores=threads)
         settings = replace(settings, executor=executor, report=lambda note: update(0, note))
         source = _source(problem, method, options)
@@ -218,12 +229,13 @@ def select(
     has_kinds = "kind" in groups.get("family", ())
     if progressbar and has_kinds and len(set(groups["family"]["kind"].values)) > 1:
         tell(groups["family"].attrs["description"])
-    has_kernels = isinstance(problem, Problem) and problem.has_kernels
+    is_plain = isinstance(problem, Problem) and problem.series is None
+    has_kernels = isinstance(problem, Problem) and is_plain and problem.has_kernels
     stored = {k: None if has_kernels else x.draws for k, x in answer.estimates.items()}
     try:
         if isinstance(problem, Problem) and has_kernels:
             stored = _family_draws(problem, answer, group, jobs)
-        if is_inferred:
+        if is_inferred and is_plain:
             best = int(group["probability"].idxmax())
             check_artefacts(problem, best, stored[best], threads)
     except KeyboardInterrupt:
@@ -246,10 +258,14 @@ def _checked_ks(k: Any) -> list[int]:
     return ks
 
 
-def _source(problem: Problem | Builder, method: str, options: dict[str, Any]) -> Mixtures | Models:
+def _source(problem: Problem | Builder, method: str, options: dict[str, Any]) -> Source:
     if not isinstance(problem, Problem):
         return Models(problem, method, options)
-    if problem.has_kernels and method in KERNEL_METHODS:
+    if problem.series is not None:
+        is_whole = problem.has_kernels and problem.mixture(1).gaps is None
+        if is_whole and method in ("auto", "smc") and not options:
+            return MarkovMixtures(problem)
+    elif problem.has_kernels and method in KERNEL_METHODS:
         return Mixtures(problem.mixture, method, options)
     return Models(problem.model, method, options)
 

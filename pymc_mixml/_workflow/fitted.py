@@ -64,6 +64,8 @@ class Fitted(ABC):
     problem: Problem | None
     # The components' names by their numbers, in the order to show them, if they have any.
     names: Mapping[int, str] = {}
+    # For a family's hidden Markov model, (S, K, K).
+    transitions: np.ndarray | None = None
 
     # Those below are worked out on demand. From ``name`` on, they need a readable mixture.
     k: int

@@ -76,7 +76,12 @@ def together(fit: Fitted, places: np.ndarray) -> np.ndarray:
 
 def _empty_in_data(fit: Fitted) -> np.ndarray:
     is_empty = np.zeros(len(fit.own_rows.places), dtype=bool)
-    if fit.problem is not None and "y" in (origin := fit.problem.origin).left_out:
+    # A chain tells of the times at which nothing was seen.
+    if (
+        fit.problem
+        and fit.problem.series is None
+        and "y" in (origin := fit.problem.origin).left_out
+    ):
         is_empty[origin.frequency == 0] = are_empty(origin.left_out["y"])
     return is_empty
 

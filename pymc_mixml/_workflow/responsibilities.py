@@ -40,6 +40,12 @@ class Responsibilities:
             self, at=lambda draws: 1.0 * (paths(draws, rng)[:, None] == each), paths=None
         )
 
+    def mean(self, count: int) -> np.ndarray:
+        """Over the first so many draws, (K, n)."""
+        return (
+            np.asarray(sum(part.sum(axis=0) for _, part in self.pieces(np.arange(count)))) / count
+        )
+
     def in_pieces_of(self, elements: int) -> "Responsibilities":
         return replace(self, piece=max(self.piece, elements))
 

@@ -23,7 +23,7 @@ from pymc_mixml._pymc.recognition.draws import check_same_data
 from pymc_mixml._workflow.fitted import Fitted
 from pymc_mixml._workflow.model.fit import Fit
 from pymc_mixml._workflow.model.fitted import ModelFit
-from pymc_mixml._workflow.of_family import FamilyFit
+from pymc_mixml._workflow.of_series import family_fit
 from pymc_mixml._workflow.relabel import identified
 from pymc_mixml._workflow.sampling import by_kernels, numbered_along_data, sample_at, seed_of
 from pymc_mixml._workflow.selection import (
@@ -140,11 +140,17 @@ class Source:
     def _at(self, k: int, least: int, needs_labels: bool) -> Fitted:
         problem, stored = self._problem(), stored_draws(self.groups, k)
         is_usable = self._is_usable(stored, least)
-        if problem is not None and problem.has_kernels and self.var_name in (None, "y"):
+        has_arrays = problem is not None and problem.has_kernels and self.var_name in (None, "y")
+        if problem is not None and has_arrays and problem.series is not None:
+            # Only the kernels keep a chain's draws relabelled, and only a model can make more.
+            evidence = self.groups["evidence"]
+            method = evidence["method"].sel(k=k) if is_usable and "k" in evidence.dims else None
+            has_arrays = is_usable and (evidence["method"] if method is None else method) == "smc"
+        if problem is not None and has_arrays:
             if stored is None or not is_usable:
                 stored = self._made(problem, k, stored, least)
             values = self._thinned(stored.values, stored.size)
-            return FamilyFit(problem, k, values, stored.verdict, self.cores)
+            return family_fit(problem, k, values, stored.verdict, self.cores)
         if problem is not None and stored is not None and is_usable:
             model = problem.model(k)
             values = {name: x[None] for name, x in stored.values.items()}
@@ -217,7 +223,7 @@ class Source:
         if not all(x.size and np.isfinite(x).all() for x in values.values()):
             return None
         values = self._thinned(values, len(values[names[0]]))
-        return FamilyFit(problem, k, values, Verdict.recorded_in(posterior), self.cores)
+        return family_fit(problem, k, values, Verdict.recorded_in(posterior), self.cores)
 
 
 def verdict_of(fits: Ensemble) -> Verdict:

@@ -135,7 +135,8 @@ def summary(
         With the posterior median ``estimate``, and ``lower`` and ``upper``. Its index is
         ``component``, ``column`` and ``statistic``. Each component starts with its ``size`` in
         rows and its ``weight``, under the column ``""``. A measurement has a ``mean`` and an
-        ``sd``, and a categorical column has one row for the probability of each category. Its
+        ``sd``, and a categorical column has one row for the probability of each category. With
+        ``markov=True``, the column ``"transition"`` has the chance of each next state. Its
         ``attrs`` hold any such warnings as ``remarks``, and the verdict on the draws.
 
     Examples
@@ -152,6 +153,9 @@ def summary(
     source = Source.of(idata, model, k, draws, cores, var_name, random_seed, progressbar)
     fit = source.fitted()
     found, rivals = described(fit)
+    if fit.transitions is not None:
+        ends = zip(fit.labels, fit.order, strict=True)
+        found += [Entry("transition", x, fit.transitions[:, fit.order, j]) for x, j in ends]
     values = np.array([estimates(entry, ci_prob) for entry in found]).transpose(2, 0, 1)
     labels = [(j, str(entry.column), str(entry.statistic)) for j in fit.labels for entry in found]
     # Levels in the table's own order, so that unstacking keeps it.

@@ -19,6 +19,7 @@ from pymc_mixml._core.validation import (
 )
 from pymc_mixml.families._base import Family
 from pymc_mixml.families._categories.items import find_codes
+from pymc_mixml.families._markov import Series
 from pymc_mixml.families._origin import Origin, column_types
 from pymc_mixml.families._problem import Problem
 from pymc_mixml.families._table.arrival import check_columns, check_layout, tidied
@@ -100,8 +101,25 @@ def _check_orientation(y: Any, frame: pd.DataFrame, needs_rows: bool) -> None:
         )
 
 
+def _check_markov(markov: Any, series: Any, weights: Any) -> None:
+    if not isinstance(markov, bool | np.bool_):
+        raise TypeError(
+            "markov must be True or False. Pass the labels of several series as series=."
+        )
+    if series is not None and not markov:
+        raise ValueError("series= parts the rows of a Markov chain. Add markov=True.")
+    if markov and weights is not None:
+        raise ValueError("With markov=True each row is one step in time. Leave weights= out.")
+
+
 def problem_from(
-    y: Any, family: Any, concentration: float, weights: Any = None, kinds: Any = None
+    y: Any,
+    family: Any,
+    concentration: float,
+    weights: Any = None,
+    kinds: Any = None,
+    markov: bool = False,
+    series: Any = None,
 ) -> Problem:
     """Rows are repeated by their weights, and those with no value at all are left out."""
     concentration = positive_number(concentration, "concentration")
@@ -115,6 +133,11 @@ def problem_from(
     if isinstance(weights, str):
         check_choice(weights, list(frame.columns), "column of weights")
         frame, weights = frame.drop(columns=weights), frame[weights]
+    _check_markov(markov, series, weights)
+    if isinstance(series, str):
+        check_choice(series, list(frame.columns), "column of series")
+        frame, series = frame.drop(columns=series), frame[series]
+    chain = Series.read(series, frame.index, by_label) if markov else None
     check_count(frame.shape[1], MOST_COLUMNS, "'y' has {} columns", "Select or combine columns.")
     _check_orientation(y, frame, family is None and weights is None)
     if family is None:
@@ -135,7 +158,7 @@ def problem_from(
     if out.any():
         left_out = _left_out(family, frame[out], {name: x[out] for name, x in given.items()})
         origin = origin._replace(left_out=left_out)
-    return Problem(family._read(kept), family, concentration, origin)
+    return Problem(family._read(kept), family, concentration, origin, chain)
 
 
 def mixture_model(
@@ -146,6 +169,8 @@ def mixture_model(
     concentration: float = 1.0,
     weights: Any = None,
     kinds: Any = None,
+    markov: bool = False,
+    series: Any = None,
 ) -> pm.Model:
     """A mixture of ``k`` components for the data, as an ordinary PyMC model.
 
@@ -167,12 +192,20 @@ def mixture_model(
     kinds : dict, optional
         With no ``family``: from column names to kinds of column, as listed in ``Table``, such as
         ``{"income": "amount"}``. The other columns' kinds are inferred from their values.
+    markov : bool, default False
+        The rows are consecutive steps in time, and their components form a Markov chain: a hidden
+        Markov model. A row with no value is a step at which nothing was seen. Each row of the
+        transitions has a Dirichlet prior with ``4 * concentration`` for staying, and
+        ``concentration / (k - 1)`` for each move.
+    series : array_like of shape (n,), or a column's name, optional
+        With ``markov=True``, the series that each row belongs to. All share their parameters.
 
     Returns
     -------
     pymc.Model
         With weights ``w`` (if ``k > 1``), the family's variables along the dimension
-        ``component``, and the observed ``y``.
+        ``component``, and the observed ``y``. A hidden Markov model has ``transition``, along
+        ``component`` and ``next``, and ``state`` in place of ``w``.
 
     Examples
     --------
@@ -183,4 +216,4 @@ def mixture_model(
     (('component',), 3)
     """
     k = check_positive_integer(k, "k")
-    return problem_from(y, family, concentration, weights, kinds).model(k)
+    return problem_from(y, family, concentration, weights, kinds, markov, series).model(k)

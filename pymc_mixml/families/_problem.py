@@ -13,6 +13,7 @@ import pytensor.tensor as pt
 import xarray as xr
 
 from pymc_mixml import families
+from pymc_mixml._conjugate.markov import HiddenMarkov, Rows
 from pymc_mixml._conjugate.mixture import Mixture
 from pymc_mixml._core.results import check_format, current_data, provenance
 from pymc_mixml._core.validation import check_whole
@@ -24,7 +25,10 @@ from pymc_mixml._pymc.recognition.binding import (
     ProbabilityBinding,
 )
 from pymc_mixml.families._base import Family, Observations
+from pymc_mixml.families._markov import TRANSITION, Series, markov_weights, prior_counts
 from pymc_mixml.families._origin import Origin
+
+_SERIES = "markov_series"
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,6 +39,8 @@ class Problem:
     family: Family  # resolved
     concentration: float
     origin: Origin
+    # If the allocations form a Markov chain.
+    series: Series | None = None
 
     def __getstate__(self) -> dict[str, Any]:
         return {name: value for name, value in vars(self).items() if name != "_single"}
@@ -46,7 +52,9 @@ class Problem:
             coords=coords | ({"column": columns} if columns else {}), model=None
         ) as model:
             weights = np.ones(1)
-            if k > 1:
+            if k > 1 and self.series is not None:
+                weights = markov_weights(self.series, self.origin.rows, k, self.concentration)
+            elif k > 1:
                 weights = pm.Dirichlet("w", np.full(k, self.concentration), dims="component")
             components = self.family._distribution(self.data)
             if components.dtype.startswith("int"):
@@ -106,7 +114,17 @@ class Problem:
         values = self.data.values
         given = {name: x[:1] for name, x in self.family._given().items()}
         components = self.family._for_rows(values[:1], given, values, k)
-        return self.binding(Mixture(components, np.ones(k))).names
+        names = self.binding(Mixture(components, np.ones(k))).names
+        return names if self.series is None else tuple(TRANSITION if x == "w" else x for x in names)
+
+    def hidden_markov(self, k: int) -> HiddenMarkov:
+        """For a family with kernels, whose rows have no cells to integrate out."""
+        assert self.series is not None
+        components = self.mixture(k).components
+        features = np.zeros((len(self.series.numbers), len(components.features)))
+        features[self.series.times[self.origin.rows]] = components.features.T
+        rows = Rows(features, self.series.is_first)
+        return HiddenMarkov(components, rows, prior_counts(k, self.concentration))
 
     @property
     def categories(self) -> list[tuple[Any, ...]]:
@@ -135,6 +153,8 @@ class Problem:
             **self.family._described(columns),
         )
         arrays |= self.origin.to_variables()
+        if self.series is not None:
+            arrays[_SERIES] = "source_row", self.series.numbers
         if isinstance(self.family, families.Table):
             arrays["kind"] = xr.DataArray(list(self.family.kinds), coords, "column")
         return {
@@ -165,7 +185,8 @@ class Problem:
             stored["concentration"],
         )
         origin = Origin.from_variables(stored, len(y))
-        return cls(data, kind._restored(arguments), float(concentration), origin)
+        series = Series(stored[_SERIES].values) if _SERIES in stored else None
+        return cls(data, kind._restored(arguments), float(concentration), origin, series)
 
 
 def _plain(value: Any) -> Any:

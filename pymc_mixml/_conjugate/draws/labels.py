@@ -72,8 +72,11 @@ def _along_data(mixture: Mixture, draws: Draws) -> np.ndarray:
 
 def relabelled(mixture: Mixture, draws: Draws, like: Draws | None = None) -> Draws:
     """Flat draws, numbered as the relabelled draws ``like`` are, or else along the data."""
-    if mixture.k == 1:
-        return draws
+    return draws if mixture.k == 1 else draws.permuted(stable_orders(mixture, draws, like))
+
+
+def stable_orders(mixture: Mixture, draws: Draws, like: Draws | None = None) -> np.ndarray:
+    """The orders that do that, (S, K)."""
     guide = draws if like is None else like
     guide = guide.take(evenly(guide.shape[0], _PILOT))
     some, weights = sample_of_rows(mixture, guide.take(0), _ROWS_PER_GROUP * mixture.k)
@@ -84,8 +87,5 @@ def relabelled(mixture: Mixture, draws: Draws, like: Draws | None = None) -> Dra
         for _ in range(_ROUNDS):
             reference = reordered(pilot, _agreeing(pilot, reference * weights)).mean(axis=0)
     pieces = (draws.take(slice(s, s + _PIECE)) for s in range(0, draws.shape[0], _PIECE))
-    orders = [_agreeing(responsibilities(some, each), reference * weights) for each in pieces]
-    draws = draws.permuted(np.concatenate(orders))
-    if like is not None:
-        return draws
-    return draws.permuted(np.tile(_along_data(mixture, draws), (draws.shape[0], 1)))
+    orders = np.vstack([_agreeing(responsibilities(some, x), reference * weights) for x in pieces])
+    return orders if like is not None else orders[:, _along_data(mixture, draws.permuted(orders))]

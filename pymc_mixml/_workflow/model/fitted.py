@@ -21,6 +21,7 @@ from pymc_mixml._workflow.model.new_rows import read_new_rows, rows_differ
 from pymc_mixml._workflow.model.normal import as_family
 from pymc_mixml._workflow.responsibilities import Responsibilities
 from pymc_mixml.families._base import Entry
+from pymc_mixml.families._markov import STATE, TRANSITION
 
 # Pairs of a value and a row in one trace.
 _POOLED = 2**13
@@ -36,6 +37,7 @@ class ModelFit(Fitted):
     def __init__(self, fit: Fit, cores: int = 1) -> None:
         self._fit, self._cores, self.values, self.size = fit, cores, fit.values, fit.size
         self.verdict, self.problem = Verdict.recorded_in(fit.posterior), fit.problem
+        self.transitions = self.values.get(TRANSITION) if self.problem else None
 
     def __getattr__(self, name: str) -> Any:
         if name in ("name", "data", "columns", "categories", "discrete"):
@@ -68,8 +70,7 @@ class ModelFit(Fitted):
         return OwnRows(table, np.arange(table.n), frequency, index)
 
     def mean_responsibilities(self) -> np.ndarray:
-        pieces = self.own_rows.table.pieces(np.arange(self.size))
-        return np.asarray(sum(part.sum(axis=0) for _, part in pieces)) / self.size
+        return self.own_rows.table.mean(self.size)
 
     def series(self) -> pd.DataFrame | None:
         for rv in self._fit.model.observed_RVs:
@@ -154,10 +155,13 @@ class ModelFit(Fitted):
     def _has_family_variables(self) -> bool:
         """Whether the draws hold all of a family's variables, as they do not after ``pm.do``."""
         problem = self.problem
-        return problem is not None and problem.variables_in(self._fit.model) <= set(self.values)
+        return problem is not None and problem.variables_in(self._fit.model) <= {
+            *self.values,
+            STATE,
+        }
 
     def weights(self, sizes: np.ndarray, rng: np.random.Generator) -> np.ndarray:
-        if self._has_family_variables:
+        if self._has_family_variables and self.own_rows.table.paths is None:
             return super().weights(sizes, rng)
         return moments.weights(self._fit, self.own_rows.table.name, sizes, rng)
 
@@ -165,5 +169,5 @@ class ModelFit(Fitted):
         if self.problem is None or not self._has_family_variables:
             return moments.profile(self._fit, self.own_rows.table, rng)
         family, own = self.problem.family, self.problem.variables_in(self._fit.model)
-        values = {name: x for name, x in self.values.items() if name in own}
+        values = {name: x for name, x in self.values.items() if name in own - {STATE, TRANSITION}}
         return family._profile(family._parameters(values), self.problem.data.columns)

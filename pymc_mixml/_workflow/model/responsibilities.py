@@ -150,6 +150,14 @@ def probabilities(fit: Fit) -> Responsibilities:
 
 def for_users_rows(fit: Fit, table: Responsibilities) -> tuple[Responsibilities, Any]:
     """With one column for each row that the user gave, whatever its weight; and their labels."""
+    if fit.problem is not None and fit.problem.series is not None and table.paths is not None:
+        times, at_times, paths = fit.problem.series.times, table.at, table.paths
+        table = replace(
+            table,
+            at=lambda s: at_times(s)[..., times],
+            paths=lambda s, rng: paths(s, rng)[:, times],
+        )
+        return table, fit.problem.origin.index
     if fit.problem is None or table.n != len(fit.problem.data.values):
         return table, fit.labels_of(table.name, 0, table.n)
     index, frequency, left_out, _ = fit.problem.origin
