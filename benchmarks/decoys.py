@@ -31,7 +31,7 @@ if __name__ == "__main__":
     parser.add_argument("file", type=Path, help="where the outcomes are kept")
     parser.add_argument("--shapes", nargs="+", choices=SHAPES, default=list(SHAPES))
     parser.add_argument(
-        "--seeds", type=int, nargs=2, default=[400, 409], help="first, and past the last"
+        "--seeds", type=int, nargs=2, default=[500, 509], help="first, and past the last"
     )
     parser.add_argument("--budget", type=float, default=20)
     arguments = parser.parse_args()

@@ -16,8 +16,10 @@ import numpy as np
 
 from pymc_mixml._conjugate.components import DRAW, NATURAL, Components, call_draw, call_natural
 from pymc_mixml._core import costs
+from pymc_mixml._numerics.elementary import exp, log
 from pymc_mixml._numerics.jit import Array, inner_kernel
-from pymc_mixml._numerics.random import categorical, log_dirichlet, new_stream
+from pymc_mixml._numerics.random import log_dirichlet, new_stream, uniform
+from pymc_mixml._numerics.vectors import WIDTH, load, store, vector_rows, where
 
 # No transition is less probable, so that the filter cannot lose every state.
 _LEAST = 1e-100
@@ -32,53 +34,76 @@ class Rows(NamedTuple):
 
 
 class _Scratch(NamedTuple):
-    filtered: np.ndarray  # (T, K)
-    natural: np.ndarray  # (K, D)
-    statistics: np.ndarray  # (K, D)
-    odds: np.ndarray  # (K,)
+    # Vectors with one chain in each lane: T K, K D and K K of them, and then K and one more.
+    filtered: np.ndarray
+    naturals: np.ndarray
+    transitions: np.ndarray
+    logs: np.ndarray
+    # For one chain: (K, D) twice, (K,), and the family's own.
+    natural: np.ndarray
+    statistics: np.ndarray
+    odds: np.ndarray
     work: np.ndarray
 
 
-@inner_kernel(reassociate=True)
-def _filter(rows: Rows, transitions: Array, scratch: _Scratch) -> float:
-    """The log likelihood, less the base."""
-    filtered, natural, _, odds, _ = scratch
-    k, value, product = len(odds), 0.0, 1.0
+@inner_kernel
+def _filter(rows: Rows, scratch: _Scratch) -> None:
+    """The last of ``logs`` gets the log likelihoods, less the base."""
+    filtered, naturals, transitions, logs = scratch[:4]
+    k, width = scratch.natural.shape
+    store(logs, k, 0.0)
+    zero = value = load(logs, k)
     for t in range(len(rows.features)):
-        top, total = -np.inf, 0.0
+        top, total = zero - np.inf, zero
         for j in range(k):
-            own = 0.0
-            for f in range(natural.shape[1]):
-                own += natural[j, f] * rows.features[t, f]
-            odds[j], top = own, max(top, own)
+            own = zero
+            for f in range(width):
+                own = own + load(naturals, j * width + f) * rows.features[t, f]
+            store(logs, j, own)
+            top = where(own > top, own, top)
         for j in range(k):
-            predicted = 1 / k if rows.is_first[t] else 0.0
+            predicted = zero + (1 / k if rows.is_first[t] else 0.0)
             for i in range(0 if rows.is_first[t] else k):
-                predicted += filtered[t - 1, i] * transitions[i, j]
-            filtered[t, j] = predicted * math.exp(odds[j] - top)
-            total += filtered[t, j]
+                predicted = predicted + load(filtered, (t - 1) * k + i) * load(
+                    transitions, i * k + j
+                )
+            joint = predicted * exp(load(logs, j) - top)
+            store(filtered, t * k + j, joint)
+            total = total + joint
         for j in range(k):
-            filtered[t, j] /= total
-        value, product = value + top, product * total
-        if product < _LEAST:
-            value, product = value + math.log(product), 1.0
-    return value + math.log(product)
+            store(filtered, t * k + j, load(filtered, t * k + j) / total)
+        value = value + top + log(total)
+    store(logs, k, value)
 
 
 @inner_kernel
-def _count(rows: Rows, transitions: Array, scratch: _Scratch, counts: Array, stream: Array) -> None:
-    """Draw the states, and add up their statistics and their transitions."""
-    filtered, _, statistics, odds, _ = scratch
-    later = -1
+def _count(rows: Rows, scratch: _Scratch, lane: int, counts: Array, stream: Array) -> None:
+    """Draw one chain's states, and add up their statistics and their transitions."""
+    statistics, odds, later = scratch.statistics, scratch.odds, -1
+    k = len(odds)
+    for i in range(k):
+        for f in range(statistics.shape[1]):
+            statistics[i, f] = 0.0
     for t in range(len(rows.features) - 1, -1, -1):
-        for i in range(len(odds)):
-            odds[i] = filtered[t, i] * (transitions[i, later] if later >= 0 else 1.0)
-        state = categorical(stream, odds)
+        total = 0.0
+        for i in range(k):
+            chance = scratch.transitions[i * k + later, lane] if later >= 0 else 1.0
+            odds[i] = total = total + scratch.filtered[t * k + i, lane] * chance
+        state, level = 0, total * uniform(stream)
+        for i in range(k - 1):
+            state += odds[i] < level
         if later >= 0:
             counts[state, later] += 1
         for f in range(statistics.shape[1]):
             statistics[state, f] += rows.features[t, f]
         later = -1 if rows.is_first[t] else state
+
+
+@inner_kernel
+def _copy(source: Array, out: Array) -> None:
+    for i in range(len(out)):
+        for j in range(out.shape[1]):
+            out[i, j] = source[i, j]
 
 
 @inner_kernel
@@ -93,26 +118,32 @@ def _sweeps(
     stream: Array,
 ) -> None:
     """Fill in (sweep, chain, ...) arrays from their first sweeps, with the log likelihoods."""
-    prior, concentration = priors
-    for chain in range(theta.shape[1]):
+    (prior, concentration), (k, width) = priors, scratch.natural.shape
+    for first in range(0, theta.shape[1], WIDTH):
+        lanes = min(WIDTH, theta.shape[1] - first)
         for sweep in range(len(theta)):
-            own, moves = theta[sweep, chain], transitions[sweep, chain]
-            if sweep:
-                for j in range(len(own)):
-                    for p in range(own.shape[1]):
-                        own[j, p] = theta[sweep - 1, chain, j, p]
-                    for i in range(len(own)):
-                        moves[j, i] = concentration[j, i]
-                    for f in range(scratch.statistics.shape[1]):
-                        scratch.statistics[j, f] = 0.0
-                _count(rows, transitions[sweep - 1, chain], scratch, moves, stream)
-                call_draw(addresses[1], (prior, scratch.statistics, own, 0, stream, scratch.work))
-                for j in range(len(own)):
-                    log_dirichlet(stream, moves[j])
-                    for i in range(len(own)):
-                        moves[j, i] = max(math.exp(moves[j, i]), _LEAST)
-            call_natural(addresses[0], (prior, own, scratch.natural, scratch.work))
-            values[sweep, chain] = _filter(rows, moves, scratch)
+            for lane in range(lanes):
+                own, moves = theta[sweep, first + lane], transitions[sweep, first + lane]
+                if sweep:
+                    _copy(theta[sweep - 1, first + lane], own)
+                    _copy(concentration, moves)
+                    _count(rows, scratch, lane, moves, stream)
+                    call_draw(
+                        addresses[1], (prior, scratch.statistics, own, 0, stream, scratch.work)
+                    )
+                    for i in range(k):
+                        log_dirichlet(stream, moves[i])
+                        for j in range(k):
+                            moves[i, j] = max(math.exp(moves[i, j]), _LEAST)
+                call_natural(addresses[0], (prior, own, scratch.natural, scratch.work))
+                for i in range(k):
+                    for f in range(width):
+                        scratch.naturals[i * width + f, lane] = scratch.natural[i, f]
+                    for j in range(k):
+                        scratch.transitions[i * k + j, lane] = moves[i, j]
+            _filter(rows, scratch)
+            for lane in range(lanes):
+                values[sweep, first + lane] = scratch.logs[k, lane]
 
 
 @dataclass(frozen=True)
@@ -135,10 +166,8 @@ class HiddenMarkov:
         components, k = self.components, self.components.k
         out = [np.repeat(x[None], 1 + count, axis=0) for x in (theta, transitions)]
         values, (length, width) = np.empty(out[0].shape[:2]), rows.features.shape
-        pair = np.empty((2, k, width))
-        scratch = _Scratch(
-            np.empty((length, k)), pair[0], pair[1], np.empty(k), components.scratch()
-        )
+        vectors = map(vector_rows, (length * k, k * width, k * k, k + 1))
+        scratch = _Scratch(*vectors, *np.empty((2, k, width)), np.empty(k), components.scratch())
         addresses = components.addresses[NATURAL], components.addresses[DRAW]
         priors = components.prior, self.concentration
         _sweeps(rows, priors, addresses, *out, values, scratch, new_stream(rng))

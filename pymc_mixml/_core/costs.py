@@ -37,7 +37,9 @@ def gibbs_sweep(k: int, one_pass: float, draw: float, slow_draws: int) -> float:
 
 
 def markov_sweep(k: int, rows: float, n_statistics: int, draw: float) -> float:
-    return k * (draw + 1.5 * k * VARIATE) + 1e-9 * rows * (25 + k * (8 + k + 0.5 * n_statistics))
+    return k * (draw + 1.5 * k * VARIATE) + 1e-9 * rows * (
+        8 + k * (2.5 + 0.15 * k + 0.1 * n_statistics)
+    )
 
 
 def conditional(k: int, n_statistics: int) -> float:

@@ -24,9 +24,10 @@ from pymc_mixml._conjugate.mixture import Draws, Mixture
 from pymc_mixml._conjugate.search.modes import Modes, find_modes
 from pymc_mixml._core.doubts import Doubt
 from pymc_mixml._core.estimate import Settings
-from pymc_mixml._core.runtime import progress, thread_map
+from pymc_mixml._core.runtime import progress, tell, thread_map
 from pymc_mixml._mcmc.choice import mixture_variables
 from pymc_mixml._mcmc.engines import kernel_statistics
+from pymc_mixml._mcmc.hamiltonian.sampling import HamiltonianDraws, if_quicker
 from pymc_mixml._mcmc.initvals import overridden, read_initvals, with_initvals
 from pymc_mixml._mcmc.slice_gibbs.sampler import Sampler
 from pymc_mixml._numerics.averages import STUCK_R_HAT, r_hat
@@ -71,6 +72,7 @@ class Sampled(NamedTuple):
     doubts: list[Doubt | None]
     # Allocations for a model that has no variable for them, (S, n), if there is a quick way.
     labels: Callable[[], np.ndarray] | None = None
+    sampler: str = "gibbs"
 
 
 def _starts(
@@ -186,8 +188,27 @@ def _walks(
     return points, occupied
 
 
+def _of_hamiltonian(
+    sampler: Sampler, found: HamiltonianDraws, request: Request, rng: np.random.Generator
+) -> Sampled | None:
+    if request.progressbar:
+        tell(
+            f"Hamiltonian chains sampled the {len(found.points)} continuous values, being quicker."
+        )
+    uncounted = np.zeros(found.points.shape[1], dtype=np.int64)
+    if (sampled := _of_walks(sampler, (found.points, uncounted), request.chains, 1, rng)) is None:
+        return None
+    doubts = [mixing.poor_mixing(found.r_hat, "Raise draws=.")] if found.r_hat > STUCK_R_HAT else []
+    return sampled._replace(doubts=doubts or sampled.doubts, sampler="hamiltonian")
+
+
 def _by_density(sampler: Sampler, request: Request, rng: np.random.Generator) -> Sampled | None:
-    chains = request.chains
+    chains, count = request.chains, request.chains * request.draws
+    # These options are the Gibbs sampler's.
+    if request.initvals is None and request.sweeps is None and request.permute is None:
+        found = if_quicker(sampler, count, rng, request.threads, request.progressbar)
+        if found is not None:
+            return _of_hamiltonian(sampler, found, request, rng)
     initvals = read_initvals(sampler.model, request.initvals, chains, rng)
     starts, sweeps = sampler.starts(chains, rng), request.sweeps or sampler.default_sweeps
     if initvals is not None:

@@ -111,6 +111,7 @@ def as_groups(
     }
     for group in groups.values():
         group.attrs.update(tuning_steps=request.tune, sweeps=sampled.sweeps, random_seed=seed)
+        group.attrs.update(sampler=sampled.sampler)
     groups["posterior"].attrs.update(Verdict.of(sampled.doubts).attrs)
     if options.wants_log_densities:
         complete = options.labelled(_by_chain(variables, chains), model, _LEAD)
@@ -185,8 +186,12 @@ def sample(
     """Sample a mixture by data-augmentation Gibbs, with whole chains in compiled code.
 
     Components and priors without closed-form Gibbs updates get slice sampling, and moves with the
-    allocations summed out. The function falls back on ``pm.sample`` in two cases: the density
-    cannot be compiled, or the mixture has closed-form updates and the model has other variables.
+    allocations summed out. The states of a Markov chain are summed out too, and drawn by forward
+    filtering and backward sampling. A model of over 45 continuous values gets Hamiltonian chains
+    if those prove quicker; the posterior's attribute ``sampler`` is then ``"hamiltonian"``.
+
+    The function falls back on ``pm.sample`` in two cases: the density cannot be compiled, or the
+    mixture has closed-form updates and the model has other variables.
 
     Parameters
     ----------

@@ -23,7 +23,7 @@ from pymc_mixml.families._markov import Series
 from pymc_mixml.families._origin import Origin, column_types
 from pymc_mixml.families._problem import Problem
 from pymc_mixml.families._table.arrival import check_columns, check_layout, tidied
-from pymc_mixml.families._table.default import default_family
+from pymc_mixml.families._table.default import default_family, default_for_series
 from pymc_mixml.families._table.table import by_column
 
 
@@ -150,7 +150,7 @@ def problem_from(
     check_columns(frame[frequency > 0], is_counted=isinstance(family, families.Multinomial))
     given, rows = _given_by_row(family, frame, by_label), origin.rows
     kept = frame.iloc[rows]
-    family = family or default_family(kept, kinds)
+    family = family or (default_for_series if markov else default_family)(kept, kinds)
     if given:
         family = replace(family, **{name: x.iloc[rows] for name, x in given.items()})
     family = family._resolved(kept)
@@ -195,8 +195,8 @@ def mixture_model(
     markov : bool, default False
         The rows are consecutive steps in time, and their components form a Markov chain: a hidden
         Markov model. A row with no value is a step at which nothing was seen. Each row of the
-        transitions has a Dirichlet prior with ``4 * concentration`` for staying, and
-        ``concentration / (k - 1)`` for each move.
+        transitions has a Dirichlet prior with ``concentration`` for each move, and four times
+        their sum for staying.
     series : array_like of shape (n,), or a column's name, optional
         With ``markov=True``, the series that each row belongs to. All share their parameters.
 

@@ -1,8 +1,9 @@
 """The rows of a table as one or more series, whose allocations form a Markov chain.
 
 Each series starts in any state with equal chances. A row of the transitions has a Dirichlet prior
-with 4 for staying and 1 / (K - 1) for each move, both times the concentration, so that the prior
-chance of staying is the same for every K (Frühwirth-Schnatter, 2006, chapter 11).
+with 1 for each move and 4 (K - 1) for staying, both times the concentration. So the chance of
+staying is 0.8 for every K. With less for each move, a state that is never visited would cost next
+to nothing.
 """
 
 from dataclasses import dataclass
@@ -51,7 +52,7 @@ class Series:
 
 
 def prior_counts(k: int, concentration: float) -> np.ndarray:
-    return concentration * np.where(np.eye(k), _STAYING, 1 / max(k - 1, 1))
+    return concentration * np.where(np.eye(k), _STAYING * max(k - 1, 1), 1.0)
 
 
 def _log_density(states: Any, transitions: Any, is_first: Any) -> Any:

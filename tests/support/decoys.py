@@ -299,9 +299,9 @@ def shell(size):
     return Decoy(model, lambda: special.logsumexp(logs, b=0.001))
 
 
-# The search was tuned on the first of these, with seeds under 400, and never on the second.
-TUNED = (cycle, episode, spike, switched_spike, tight_group, line, source, echo)
-HELD_OUT = (transit, clump, chirp, lighthouse)
+# The search was tuned on the first of these, with seeds under 500, and never on the second.
+TUNED = (cycle, episode, spike, switched_spike, tight_group, line, source, echo, transit)
+HELD_OUT = (clump, chirp, lighthouse)
 SHAPES = {shape.__name__: shape for shape in (*TUNED, *HELD_OUT)}
 
 

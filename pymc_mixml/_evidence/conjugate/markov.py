@@ -7,7 +7,7 @@ from all over the series, in a random order, so that no regime arrives late. Unt
 meet, each is a series of its own. A fraction of a row enters as that power of its density.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Self
 
 import numpy as np
@@ -21,10 +21,11 @@ from pymc_mixml._evidence.estimator import Estimator
 from pymc_mixml._numerics.averages import effective_size
 
 _STRETCH, _RUNS = 6, 8
-# The pilot's chains and sweeps, and the particles in each of the first runs.
-_PILOT, _FIRST_PARTICLES = (16, 8), 128
+# Many short chains keep rival modes in proportion better than a few long ones.
+_SWEEPS, _PILOT_CHAINS = 4, 64
+_FEWEST_PARTICLES, _FIRST_PARTICLES = 64, 512
 # The fraction of the pilot's particles that stays effective from one stage to the next.
-_OVERLAP = 0.6
+_OVERLAP = 0.5
 _KEPT_PARTICLES, _MOST_NUMBERS = 125, 2e7
 
 
@@ -116,22 +117,23 @@ class MarkovSMC(Estimator):
             self._stages.append(_next_stage(path, state, before))
             return self._stages[-1]
 
-        smc.run(path, smc.start(path, *_PILOT, self.settings.rng.spawn(1)[0]), choose)
+        smc.run(
+            path, smc.start(path, _PILOT_CHAINS, _SWEEPS, self.settings.rng.spawn(1)[0]), choose
+        )
         # A particle is weighed as well as moved.
-        self._each = sum(1.7 * model.sweep_seconds(stage.position) for stage in self._stages)
-        self.budget.record(2 * np.prod(_PILOT) * self._each)
+        self._each = sum(2.2 * model.sweep_seconds(stage.position) for stage in self._stages)
+        self.budget.record(2 * _PILOT_CHAINS * _SWEEPS * self._each)
         size = model.components.k * (model.components.width + model.components.k)
         self.most_effort = _RUNS * self._each * _MOST_NUMBERS / size
         self._particles = float(
-            np.clip(self.budget.left / (_RUNS * self._each), 16, _FIRST_PARTICLES)
+            np.clip(self.budget.left / (_RUNS * self._each), _FEWEST_PARTICLES, _FIRST_PARTICLES)
         )
         self.step(1.0)
         return self
 
     def step(self, growth: float) -> None:
         self._particles *= growth
-        chains = max(2, int(np.sqrt(self._particles / 2)))
-        sweeps = int(self._particles / chains)
+        chains, sweeps = int(self._particles / _SWEEPS), _SWEEPS
         self.effort = _RUNS * chains * sweeps * self._each
         self.budget.record(self.effort)
         jobs = [
@@ -139,4 +141,7 @@ class MarkovSMC(Estimator):
         ]
         runs = self.settings.map(_run, jobs)
         self.draws = self._path.parameters(smc.joined([run.particles for run in runs]))
-        self.record(smc.pooled(self._path, runs).shifted(self._path.model.components.log_base))
+        base = self._path.model.components.log_base
+        self.record(
+            smc.pooled(self._path, [replace(x, log_evidence=x.log_evidence + base) for x in runs])
+        )

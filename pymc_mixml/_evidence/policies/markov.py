@@ -1,7 +1,7 @@
 """What `select` does for one K of a hidden Markov mixture with closed-form kernels.
 
-SMC along the rows gives the estimate. The check is the same in another order of the rows, so that it
-meets other modes on its way.
+SMC along the rows gives the estimate. The check is the same in another order of the rows, so that
+it meets other modes on its way.
 """
 
 from dataclasses import dataclass, replace
@@ -41,7 +41,7 @@ class MarkovMixtures:
         result = refine(own, settings.target_se)
         if request.cross_check:
             other = MarkovSMC(model, settings, budget.account()).start()
-            check = refine(other, max(CHECK_SE, 1.5 * settings.target_se))
+            check = refine(other, max(CHECK_SE, 2 * settings.target_se))
             result = checked(
                 result, replace(check, method="another order of the rows"), WORK_HARDER
             )

@@ -40,8 +40,9 @@ _ONE_SCAN, _MOST_FINE_PLACES = 1 / 60, 2**18
 _FINER = 4
 # So many of the heaviest modes are judged. So many of them may have been found only once.
 _JUDGED, _MOST_LONE = 10, 1
-# It is also enough that the heaviest was found so often, if it spans so few places of a grid.
-_OFTEN, _FEW = 6, 4
+# It is also enough that the heaviest was found so often, if it spans so few places of a grid,
+# and no other mode is so many times narrower.
+_OFTEN, _FEW, _NARROWER = 6, 4, 2.0
 # Two ends are one mode unless the line between them falls so many nats below both.
 _VALLEY, _PLACES_BETWEEN = 3.0, 12
 # A peak is a rival if its mass is within so many nats of the heaviest mode's, and they lie so many
@@ -207,15 +208,17 @@ class _Restarts:
             return False
         if self._count >= self._enough:
             return True
-        if counts and len(self.found[0].restarts) >= _OFTEN and self._is_narrow(self.found[0].mode):
+        if counts and len(self.found[0].restarts) >= _OFTEN and self._is_narrow():
             # A heavier mode would be no harder to find.
             return True
         return counts[:_JUDGED].count(1) <= _MOST_LONE
 
-    def _is_narrow(self, mode: Mode) -> bool:
-        """Whether it spans only a few places of an even grid, in each rough coordinate."""
-        shares = self._scanner.widths(mode.point[None])[0] / self._scanner.ranges
-        return all(2 * shares[row] * count <= _FEW for row, count in self.fine.items())
+    def _is_narrow(self) -> bool:
+        """Whether the heaviest mode spans few places of a grid, and no other is much narrower."""
+        rows, points = list(self.fine), np.array([x.mode.point for x in self.found[:_MOST_KEPT]])
+        widths = self._scanner.widths(points)[:, rows]
+        places = 2 * widths[0] / self._scanner.ranges[rows] * list(self.fine.values())
+        return bool(np.all((places <= _FEW) & (widths[0] <= _NARROWER * widths.min(axis=0))))
 
     def heaviest(self) -> list[_Found]:
         lightest = max((each.mode.log_mass for each in self.found), default=0.0) - _NEGLIGIBLE

@@ -70,7 +70,7 @@ class Sampler:
             self._transition = replace(
                 self._transition, widths=widths, independence_steps=False, elliptical_steps=False
             )
-        target = self._target
+        target = self.target
         moving = np.setdiff1d(np.arange(space.size), target.labels.shared)
         is_free = target.start.fold is None and not np.isin(moving, space.indices(held)).any()
         self._can_permute = is_free and target.labels.k > 1
@@ -84,7 +84,7 @@ class Sampler:
     def _tune(self, rng: np.random.Generator, cores: int, seen: Any, reach: float) -> None:
         # The prior's constant does not matter here, so it is measured as roughly as can be.
         self._examined = examined = Examined(self.model, rng, np.inf, seen, reach, whole=True)
-        self._target = target = examined.target
+        self.target = target = examined.target
         if examined.doubt is not None:
             raise NotRecognised(examined.doubt.sentence[0].lower() + examined.doubt.sentence[1:-1])
         try:
@@ -122,7 +122,7 @@ class Sampler:
         rng: np.random.Generator,
     ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """A chain's draws, (size, draws), their occupied components, and its last point."""
-        labels, is_alike = self._target.labels, self._target.exchangeable
+        labels, is_alike = self.target.labels, self.target.exchangeable
         exchanges = self._can_permute and not is_alike and permute is not False
         walks, block = [], _BLOCK if exchanges else draws
         for done in range(0, draws, block):
@@ -137,17 +137,17 @@ class Sampler:
 
     def _exchanged(self, point: np.ndarray, rng: np.random.Generator) -> np.ndarray:
         """A choice among random labellings serves few labels, and a swap serves many."""
-        labels = self._target.labels
+        labels = self.target.labels
         for orders in (labels.random_orders(rng, WIDTH - 1), labels.random_changes(rng, 1)):
             moved = labels.permute(np.tile(point[:, None], orders.shape[1]), orders)
             both = np.column_stack([point, moved])
-            point = both[:, resample(self._target.as_given(both).sum(axis=0), 1, rng)[0]]
+            point = both[:, resample(self.target.as_given(both).sum(axis=0), 1, rng)[0]]
         return point
 
     def points_of(self, values: Values, rng: np.random.Generator) -> np.ndarray:
         """S values of the variables, as (size, S). One outside the support is not finite."""
         points = self._space.dequantised(self._space.points_of(values), rng)
-        inside = self._target.as_given(points).sum(axis=0) > -np.inf
+        inside = self.target.as_given(points).sum(axis=0) > -np.inf
         return np.where(inside, points, np.nan)
 
     def variables(
@@ -169,12 +169,12 @@ class Sampler:
 
     def free_of_labels(self, points: np.ndarray) -> np.ndarray:
         """Some of the components' parameters, each sorted over the components, (any, S)."""
-        features = np.sort(self._target.labels.features(points), axis=0)
+        features = np.sort(self.target.labels.features(points), axis=0)
         features = features.reshape(-1, points.shape[1])
         return features[evenly(len(features), _JUDGED)]
 
     def statistics(self, points: np.ndarray, occupied: np.ndarray) -> dict[str, np.ndarray]:
-        total = self._target.as_given(points).sum(axis=0) + self._target.start.log_mass
+        total = self.target.as_given(points).sum(axis=0) + self.target.start.log_mass
         prior, jacobian = self._priors(points)
         # A sweep does not draw the states of a chain, and so cannot count them.
         return sampler_statistics(total - jacobian, total - prior, occupied * (not self._has_chain))

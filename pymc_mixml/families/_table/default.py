@@ -15,6 +15,7 @@ from pymc_mixml.families._categories.latent_class import LatentClass
 from pymc_mixml.families._columns.base import Column
 from pymc_mixml.families._columns.count import Count
 from pymc_mixml.families._columns.overdispersed import Overdispersed
+from pymc_mixml.families._linear.mvnormal import MvNormal
 from pymc_mixml.families._normal import Normal
 from pymc_mixml.families._table.kinds import (
     CATEGORY,
@@ -37,6 +38,9 @@ _LEAST_CONCENTRATION = 0.25
 _BATTERY = 3
 # An end with under this share of the rows is not a bound.
 _THIN_END = 0.02
+# A regime's mean lies about three of its standard deviations from the data's. In more columns than
+# these, the structure of the covariances is learnt too.
+_SERIES_KAPPA, _FEW_COLUMNS = 0.1, 5
 
 
 def default_family(frame: pd.DataFrame, kinds: Any) -> Family:
@@ -63,6 +67,15 @@ def default_family(frame: pd.DataFrame, kinds: Any) -> Family:
         table = _table(frame, [SCALE if i in with_hurdles else x for i, x in enumerate(kinds)])
     pairs = zip(table._columns(), named, strict=True)
     return table._with_settings([x if kind else _simplest(x) for x, kind in pairs])
+
+
+def default_for_series(frame: pd.DataFrame, kinds: Any) -> Family:
+    """Measurements get a fixed prior. One learnt from the rows apart would blur close regimes."""
+    family = default_family(frame, kinds)
+    if isinstance(family, Normal):
+        return Normal(kappa=_SERIES_KAPPA)
+    is_normal = isinstance(family, Table) and set(family.kinds) == {MEASUREMENT}
+    return MvNormal(kappa=_SERIES_KAPPA) if is_normal and frame.shape[1] <= _FEW_COLUMNS else family
 
 
 def _concentration(categories: Sequence[Sequence[Any]]) -> float:
