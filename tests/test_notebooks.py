@@ -23,8 +23,8 @@ def pictures_in(notebook):
     return sum("image/png" in output.get("data", {}) for output in outputs_of(notebook))
 
 
-def test_all_five_are_there():
-    assert len(NOTEBOOKS) == 5
+def test_all_six_are_there():
+    assert len(NOTEBOOKS) == 6
 
 
 @each_notebook

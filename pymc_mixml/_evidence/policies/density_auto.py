@@ -32,6 +32,8 @@ from pymc_mixml._pymc.density.target import Population
 # has run, and never all, so that a bridge can follow.
 _IMPORTANCE_FIRST, _IMPORTANCE_LATER = 0.25, 0.8
 _BRIDGE, _ANNEALING = 0.25, 0.3
+# The most for one round of tuning Hamiltonian chains.
+_ROUND = 0.06
 # SMC from the prior: what it plans on when a bridge follows, and when it stands alone.
 _SMC, _SMC_ALONE = 0.6, 0.95
 # How often the bridge may start again from what annealing found.
@@ -76,7 +78,15 @@ def annealed_bridge(task: Task, given: Sequence[Population], searches: bool) -> 
     task.settings.report("tuning Hamiltonian chains")
     points = Population.joined(given).points if given else None
     return AnnealedBridge(
-        task, *warm_up(task.target, points, task.spawn(), task.budget.charge, searches)
+        task,
+        *warm_up(
+            task.target,
+            points,
+            task.spawn(),
+            task.budget.charge,
+            _ROUND * task.budget.left,
+            searches,
+        ),
     )
 
 

@@ -27,6 +27,8 @@ _TRIAL_CHAINS, _TRIAL_DRAWS = 4, 60
 # Slice steps that remember less than this are quick enough to spare the warm-up.
 _QUICK = 0.8
 _FEWEST_DRAWS = 40
+# The most nominal seconds for one round of the warm-up.
+_ROUND = 1.0
 
 
 class HamiltonianDraws(NamedTuple):
@@ -50,7 +52,9 @@ def if_quicker(
     if (by_slices := memory(summaries(target, walks))) < _QUICK:
         return None
     with progress("Tuning", None, progressbar):
-        tuned, doubt = warm_up(target, walks.reshape(target.size, -1), rng, lambda seconds: None)
+        tuned, doubt = warm_up(
+            target, walks.reshape(target.size, -1), rng, lambda seconds: None, _ROUND
+        )
     dynamics, length = tuned.dynamics, max(-(-count // CHAINS), _FEWEST_DRAWS)
     rate = _rate(memory(summaries(target, tuned.points)), dynamics.seconds(CHAINS) / CHAINS)
     if doubt is not None or rate < _rate(by_slices, sampler.seconds):

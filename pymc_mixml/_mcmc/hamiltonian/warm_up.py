@@ -152,9 +152,13 @@ def warm_up(
     given: np.ndarray | None,
     rng: np.random.Generator,
     charge: Charge,
+    seconds: float,
     searches: bool = True,
 ) -> tuple[Run, Doubt | None]:
-    """``given`` are any points of the posterior, (size, B), which alone serve without a search."""
+    """``given`` are any points of the posterior, (size, B), which alone serve without a search.
+
+    Slow chains get further rounds for as long as those take under so many nominal seconds each.
+    """
     doubt = None
     if given is not None:
         given = Sector(target).gathered(given[:, rng.permutation(given.shape[1])[:4000]])
@@ -173,11 +177,12 @@ def warm_up(
     scale = scales(sample, sector.gradient(sample), 1, np.ones(target.size))[:, None]
     normal = Normal.diagonal(sample.mean(axis=1, keepdims=True), scale)
     points = sample[:, np.resize(np.arange(sample.shape[1]), CHAINS)]
-    return _together(Dynamics(sector, normal, np.array(0.2)), points, rng, charge), doubt
+    dynamics = Dynamics(sector, normal, np.array(0.2))
+    return _together(dynamics, points, rng, charge, seconds), doubt
 
 
 def _together(
-    dynamics: Dynamics, points: np.ndarray, rng: np.random.Generator, charge: Charge
+    dynamics: Dynamics, points: np.ndarray, rng: np.random.Generator, charge: Charge, seconds: float
 ) -> Run:
     target, angle = dynamics.sector.target, np.pi / 2
     draws = max(_FEWEST_DRAWS, _DRAWS_FOR_EACH * target.size // CHAINS)
@@ -191,6 +196,7 @@ def _together(
             found.dynamics, normal=fit_non_centred(*later, target.names), angle=angle
         )
         points, draws = found.points[:, -1], int(draws * (1.3 if is_slow else 1))
-        if turn >= _FEWEST_ROUNDS and not is_slow:
+        is_affordable = draws * dynamics.seconds(CHAINS) < seconds
+        if turn >= _FEWEST_ROUNDS and not (is_slow and is_affordable):
             break
     return run(dynamics, points, _FEWEST_DRAWS, rng, charge, 1.5)

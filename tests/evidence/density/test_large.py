@@ -1,0 +1,115 @@
+"""Models with a level for each group. ``benchmarks/latent.py`` runs many seeds."""
+
+import numpy as np
+import pymc as pm
+import pytensor.tensor as pt
+import pytest
+from scipy import stats
+from support import hierarchies
+from support.running import assert_right, codes, dataset, read_target, run
+
+import pymc_mixml as mx
+from pymc_mixml._core.doubts import Code
+from pymc_mixml._mcmc.hamiltonian.non_centred import fit_non_centred
+from pymc_mixml._mcmc.hamiltonian.normal import fit_normal
+from pymc_mixml._mcmc.hamiltonian.warm_up import warm_up
+
+rng = np.random.default_rng
+
+
+def test_a_normal_is_fitted_exactly_from_few_draws():
+    root = np.eye(30) + 3 * np.outer(*rng(0).normal(size=(2, 30))) / 30
+    scores = rng(1).normal(size=(30, 80))
+    points, gradients = (
+        x.reshape(30, 10, 8) for x in (root @ scores, -np.linalg.solve(root.T, scores))
+    )
+    whitened = fit_normal(points, gradients).in_scores(np.linalg.inv(root).T)
+    # An axis within 5% of its coordinate's scale is dropped.
+    assert np.linalg.svd(whitened, compute_uv=False) == pytest.approx(1, abs=0.06)
+
+
+def funnel(count):
+    """Draws and gradients, where the first coordinate is the log scale of twenty others."""
+    log_scale, scores = rng(0).normal(size=count), rng(1).normal(size=(20, count))
+    gradient = np.vstack([(scores**2 - 1).sum(axis=0) - log_scale, -scores / np.exp(log_scale)])
+    return np.vstack([log_scale, scores * np.exp(log_scale)]), gradient
+
+
+def test_a_funnel_is_non_centred_with_its_jacobian():
+    points, gradients = funnel(2000)
+    parts = (x.reshape(21, -1, 4) for x in (points, gradients))
+    fitted = fit_non_centred(*parts, ["scale", *["level"] * 20]).widened(1.01)
+
+    def log_ratio(scores):
+        x = fitted.points(scores)
+        logs = stats.norm.logpdf(x[0]) + stats.norm.logpdf(x[1:], 0, np.exp(x[0])).sum(axis=0)
+        return logs - fitted.log_density(scores)
+
+    scores, step = fitted.scores(points), 1e-6 * rng(2).normal(size=(21, 1))
+    assert fitted.points(scores) == pytest.approx(points)
+    slopes = fitted.in_scores(gradients, scores) + scores
+    change = (log_ratio(scores + step) - log_ratio(scores - step)) / 2
+    assert change == pytest.approx(step[:, 0] @ slopes, abs=1e-9)
+    weights = np.exp(log_ratio(rng(3).normal(size=(21, 4000))))
+    assert weights.std() < 1
+    assert abs(weights.mean() - 1) < 4 * weights.std() / np.sqrt(4000)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    "options",
+    [{"size": 50}, {"size": 200, "centred": False}, {"size": 60, "spread": 0.2}],
+    ids=["centred", "non-centred", "funnel"],
+)
+def test_a_normal_hierarchy(options):
+    model, truth = hierarchies.normal_hierarchy(**options)
+    assert_right(run(model), truth())
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("case", hierarchies.MIXTURES)
+def test_a_mixture_with_a_level_for_each_group(case):
+    model, truth = case()
+    assert_right(run(model), truth())
+
+
+@pytest.mark.slow
+def test_a_bridge_from_draws_in_both_labellings():
+    model, truth = hierarchies.two_responses()
+    idata = mx.sample(200, model=model, permute=True, random_seed=0, progressbar=False)
+    posterior = dataset(**{name: x.values for name, x in idata["posterior"].items()})
+    assert_right(run(model, "bridge", posterior, cross_check=False), truth())
+
+
+@pytest.mark.slow
+def test_a_frequency_among_many_levels_is_not_passed_over():
+    times = np.sort(rng(0).uniform(0, 100, 60))
+    with pm.Model() as model:
+        wave = pt.sin(pm.Uniform("rate", 0, 10) * times) + pm.Normal("level", 0, 0.3, shape=60)
+        pm.Normal("y", wave, 1, observed=np.sin(7 * times) + rng(1).normal(size=60))
+    _, doubt = warm_up(read_target(model, rng(0), 1.0)[1], None, rng(1), lambda seconds: None, 0.0)
+    assert doubt.code == Code.UNFINISHED_SEARCH
+    assert "['rate']" in doubt.sentence
+
+
+@pytest.mark.slow
+def test_chains_in_rival_modes_are_not_trusted():
+    """The sign of the slope is not identified, and its prior favours one."""
+    y = rng(0).normal(4, 1.1, 60)
+    with pm.Model() as model:
+        pm.Normal("y", pm.Normal("a", 0.3) ** 2 + pm.Normal("level", 0, 0.5, shape=60), observed=y)
+    assert Code.POOR_MIXING in codes(run(model, "bridge", cross_check=False, budget=5))
+
+
+@pytest.mark.slow
+def test_sample_takes_hamiltonian_chains_where_slices_are_slow():
+    """The levels and their mean can only move together."""
+    y = rng(0).normal(3, 1, 160)
+    with pm.Model() as model:
+        level = pm.Normal("level", pm.Normal("mean", 0, 10), 0.03, shape=160)
+        pm.NormalMixture("y", [0.5, 0.5], level[:, None], sigma=[1.0, 1.0], observed=y)
+    posterior = mx.sample(model=model, random_seed=0, progressbar=False)["posterior"]
+    assert posterior.attrs["sampler"] == "hamiltonian"
+    spread = 1 / np.sqrt(160 / (1 + 0.03**2) + 0.01)
+    assert posterior["mean"].mean() == pytest.approx(y.mean(), abs=4 * spread / np.sqrt(1000))
+    assert posterior["mean"].std() == pytest.approx(spread, rel=4 / np.sqrt(2000))
