@@ -167,7 +167,8 @@ class HiddenMarkov:
         out = [np.repeat(x[None], 1 + count, axis=0) for x in (theta, transitions)]
         values, (length, width) = np.empty(out[0].shape[:2]), rows.features.shape
         vectors = map(vector_rows, (length * k, k * width, k * k, k + 1))
-        scratch = _Scratch(*vectors, *np.empty((2, k, width)), np.empty(k), components.scratch())
+        for_one = *np.empty((2, k, width)), np.empty(k), components.scratch()
+        scratch = _Scratch._make([*vectors, *for_one])
         addresses = components.addresses[NATURAL], components.addresses[DRAW]
         priors = components.prior, self.concentration
         _sweeps(rows, priors, addresses, *out, values, scratch, new_stream(rng))

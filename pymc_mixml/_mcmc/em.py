@@ -54,7 +54,7 @@ _SLACK, _SIMULATED_SLACK, _COMPARED_ROWS = 0.1, 2.0, 500
 class _Request(NamedTuple):
     penalised: bool
     variant: str
-    count: int
+    starts: int
     initvals: Initvals | None
     iterations: int
     tolerance: float
@@ -188,14 +188,14 @@ def _by_density(model: pm.Model, request: _Request, rng: np.random.Generator) ->
             "Leave variant= out."
         )
     algorithm = GeneralisedEM(model, request.penalised, rng)
-    with progress("EM", request.count, request.progressbar) as update:
+    with progress("EM", request.starts, request.progressbar) as update:
 
         def climb(start: np.ndarray) -> Climb:
             found = algorithm.climb(start, request.iterations, request.tolerance)
             update(1)
             return found
 
-        starts = algorithm.starts(request.count, request.initvals).T
+        starts = algorithm.starts(request.starts, request.initvals).T
         points, traces, converged = zip(*thread_map(climb, starts, request.cores), strict=True)
     ends, objective = np.array(points).T, np.array([trace[-1] for trace in traces])
     allocations = first_allocations(model)

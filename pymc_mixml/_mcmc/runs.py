@@ -198,8 +198,9 @@ def _of_hamiltonian(
     uncounted = np.zeros(found.points.shape[1], dtype=np.int64)
     if (sampled := _of_walks(sampler, (found.points, uncounted), request.chains, 1, rng)) is None:
         return None
-    doubts = [mixing.poor_mixing(found.r_hat, "Raise draws=.")] if found.r_hat > STUCK_R_HAT else []
-    return sampled._replace(doubts=doubts or sampled.doubts, sampler="hamiltonian")
+    if found.r_hat > STUCK_R_HAT:
+        sampled = sampled._replace(doubts=[mixing.poor_mixing(found.r_hat, "Raise draws=.")])
+    return sampled._replace(sampler="hamiltonian")
 
 
 def _by_density(sampler: Sampler, request: Request, rng: np.random.Generator) -> Sampled | None:

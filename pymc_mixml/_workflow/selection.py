@@ -40,6 +40,12 @@ def probability_of_k(groups: Groups, single: bool = True) -> pd.Series:
     return evidence["probability"].to_series() if only is None else pd.Series({only: 1.0})
 
 
+def method_of(groups: Groups, k: int) -> str:
+    """The method behind the evidence of one of the result's K."""
+    evidence = groups["evidence"]
+    return str(evidence["method"].sel({"k": k} if "k" in evidence.dims else {}).item())
+
+
 def warn_if_doubtful(groups: Groups) -> None:
     """Warn if the posterior over K rests on an evidence that is not reliable."""
     evidence = groups["evidence"]

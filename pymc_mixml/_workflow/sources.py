@@ -30,6 +30,7 @@ from pymc_mixml._workflow.selection import (
     Groups,
     best_k,
     is_selection,
+    method_of,
     names_in,
     probability_of_k,
     warn_if_doubtful,
@@ -141,11 +142,9 @@ class Source:
         problem, stored = self._problem(), stored_draws(self.groups, k)
         is_usable = self._is_usable(stored, least)
         has_arrays = problem is not None and problem.has_kernels and self.var_name in (None, "y")
-        if problem is not None and has_arrays and problem.series is not None:
-            # Only the kernels keep a chain's draws relabelled, and only a model can make more.
-            evidence = self.groups["evidence"]
-            method = evidence["method"].sel(k=k) if is_usable and "k" in evidence.dims else None
-            has_arrays = is_usable and (evidence["method"] if method is None else method) == "smc"
+        if problem is not None and problem.series is not None and k > 1:
+            # Only the chain's kernels keep its draws relabelled, and only a model can make more.
+            has_arrays &= is_usable and method_of(self.groups, k) == "smc"
         if problem is not None and has_arrays:
             if stored is None or not is_usable:
                 stored = self._made(problem, k, stored, least)

@@ -15,9 +15,10 @@ from pymc_mixml._core.doubts import Verdict
 from pymc_mixml._core.draws import UNRELIABLE_EVIDENCE, capacity
 from pymc_mixml._core.estimate import Estimate, Settings, StoredDraws
 from pymc_mixml._evidence.budget import Budget
-from pymc_mixml._evidence.conjugate.markov import MarkovSMC
 from pymc_mixml._evidence.estimator import refine
 from pymc_mixml._evidence.jobs import Request, Solution
+from pymc_mixml._evidence.markov_smc import MarkovSMC
+from pymc_mixml._evidence.policies.model import Models
 from pymc_mixml._evidence.verdict import CHECK_SE, WORK_HARDER, checked, concluded
 from pymc_mixml._numerics.labellings import reordered
 from pymc_mixml._numerics.resampling import evenly
@@ -35,6 +36,8 @@ class MarkovMixtures:
     problem: Problem
 
     def solve(self, k: int, settings: Settings, request: Request) -> Solution:
+        if k == 1:
+            return Models(self.problem.model, "auto", {}).solve(k, settings, request)
         model, budget = self.problem.hidden_markov(k), Budget(settings.budget)
         share = 1 - _CHECK * request.cross_check
         own = MarkovSMC(model, settings, budget.account(share * budget.seconds)).start()
@@ -57,8 +60,8 @@ class MarkovMixtures:
         draws = Draws(theta[kept], np.log(stationary(transitions)), np.zeros((len(kept), 0)))
         orders = stable_orders(mixture, draws)
         values = self.problem.binding(mixture).to_variables(draws.permuted(orders))
-        if values.pop("w", None) is not None:
-            values[TRANSITION] = reordered(reordered(transitions, orders), orders, 2)
+        del values["w"]
+        values[TRANSITION] = reordered(reordered(transitions, orders), orders, 2)
         return StoredDraws(
             values, len(kept), Verdict.of([UNRELIABLE_EVIDENCE] * bool(result.doubts)), k
         )

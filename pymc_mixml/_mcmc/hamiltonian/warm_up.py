@@ -88,7 +88,8 @@ def _starts(target: Target, rng: np.random.Generator) -> tuple[np.ndarray, np.nd
 
 def _apart(
     target: Target, points: np.ndarray, spread: np.ndarray, rng: np.random.Generator, charge: Charge
-) -> Run:
+) -> tuple[Run, np.ndarray]:
+    """The last window, and each chain's log volume."""
     sector = Sector(target)
     scale = np.minimum(spread, 1 / np.sqrt(np.abs(sector.gradient(points)) / spread + 1e-100))
     step_size = np.full(points.shape[1], 0.2)
@@ -99,13 +100,13 @@ def _apart(
         later = found.points[:, draws // 3 :], found.gradients[:, draws // 3 :]
         points, scale = found.points[:, -1], np.minimum(scales(*later, 1, scale), 10 * spread)
         step_size = found.dynamics.step_size
-    return found._replace(dynamics=replace(found.dynamics, normal=Normal.diagonal(points, scale)))
+    return found, np.log(scale).sum(axis=0)
 
 
-def _best_chains(found: Run) -> np.ndarray:
+def _best_chains(found: Run, log_volumes: np.ndarray) -> np.ndarray:
     """Those whose level is within its noise of the highest, which grows with the coordinates."""
     later = found.log_densities[len(found.log_densities) // 3 :]
-    levels = later.mean(axis=0) + np.log(found.dynamics.normal.scale).sum(axis=0)
+    levels = later.mean(axis=0) + log_volumes
     # A chain that has stuck has no volume.
     levels[np.ptp(later, axis=0) == 0] = -np.inf
     return np.flatnonzero(levels >= levels.max() - 4 - 1.5 * np.sqrt(len(found.points)))
@@ -166,8 +167,8 @@ def warm_up(
         starts, spread = _starts(target, rng)
         if given is not None:
             starts[:, :: CHAINS // 4] = given[:, np.resize(np.arange(given.shape[1]), 4)]
-        found = _apart(target, starts, spread, rng, charge)
-        best = _best_chains(found)
+        found, log_volumes = _apart(target, starts, spread, rng, charge)
+        best = _best_chains(found, log_volumes)
         doubt = _unfinished(target, found.points[:, -1, best], rng, charge)
         given = found.points[:, len(found.log_densities) // 3 :, best][:, ::-1].reshape(
             target.size, -1

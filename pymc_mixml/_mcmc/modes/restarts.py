@@ -87,7 +87,8 @@ class _Restarts:
         # So many restarts are enough, if one scan shows all of a coordinate's peaks.
         self._enough = np.inf
         self.found: list[_Found] = []
-        self.rival_rows: set[int] = set()
+        # Beside a spike, a slab may hold some mass and yet have no peak of its own.
+        self.rival_rows = set(target.mixed_rows.tolist() if target.labels.k == 1 else ())
 
     def _random_point(self) -> np.ndarray:
         """From the first sample, which is the widest, half of the time."""
@@ -259,8 +260,8 @@ def hiding_modes(density: CountedDensity, prior: np.ndarray, point: np.ndarray) 
     rows = density.target.labels.shared
     some = (rows[names[rows] == name] for name in dict.fromkeys(names[rows]))
     scanner = Scanner(density, prior.clip(-1e100, 1e100), density.target.whole_rows, density.rng)
-    rows = [row for own in some for row in own[evenly(len(own), _STANDING_FOR_ALL)]]
-    lines = [(point, row, scanner.grid_around(point, row, 2 * _FEWEST_PLACES)) for row in rows]
+    chosen = [row for own in some for row in own[evenly(len(own), _STANDING_FOR_ALL)]]
+    lines = [(point, row, scanner.grid_around(point, row, 2 * _FEWEST_PLACES)) for row in chosen]
     with np.errstate(all="ignore"):
         found = [
             names[row].item()

@@ -235,7 +235,7 @@ class Summed:
 
     def forbid(self, table: np.ndarray, picks: np.ndarray, rng: np.random.Generator) -> None:
         """Change a value into one that the table rules out, at one point."""
-        level, element = rng.choice(np.argwhere(~(table > -np.inf)))
+        level, element = rng.permutation(np.argwhere(~(table > -np.inf)))[0]
         picks[element] = level
 
 

@@ -14,7 +14,6 @@ import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 from pymc.distributions.distribution import DiracDeltaRV
-from pymc.distributions.mixture import MixtureRV
 from scipy.special import softmax
 
 from pymc_mixml._numerics.markov import draw_paths, smoothed
@@ -33,7 +32,7 @@ from pymc_mixml._pymc.graph.components import (
 from pymc_mixml._pymc.graph.evaluate import Values
 from pymc_mixml._pymc.graph.forward_pass import ForwardPass, may_have_forward_pass
 from pymc_mixml._pymc.graph.replay.values import Value
-from pymc_mixml._pymc.graph.structure import is_custom, log_density_of
+from pymc_mixml._pymc.graph.structure import is_custom, log_density_of, mixture_priors
 
 
 class Latent(ABC):
@@ -117,10 +116,6 @@ class _Prior(Latent):
         return shares.reshape(len(shares), -1, shares.shape[-1]).T
 
 
-def mixture_priors(model: pm.Model) -> list[Any]:
-    return [rv for rv in model.free_RVs if isinstance(rv.owner.op, MixtureRV)]
-
-
 def _written_by_hand(density: Density) -> dict[str, Value]:
     """The terms whose graphs look like forward passes."""
     own = {rv.name: x for rv, x in density.observed.items() if is_custom(rv)}
@@ -142,7 +137,7 @@ def _read(model: pm.Model) -> Iterator[Latent]:
             trial = trial_points(density, ForwardSampler(density))[:, :2]
             if (forward := ForwardPass(density.space.point, term, trial)).k:
                 yield _ByHand(density, name, forward)
-    yield from (_Prior(model, rv) for rv in mixture_priors(model))
+    yield from (_Prior(model, rv) for rv in mixture_priors(model.free_RVs))
 
 
 def latent_allocations(model: pm.Model) -> dict[str, Latent]:

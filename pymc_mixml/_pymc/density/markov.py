@@ -57,7 +57,7 @@ class SummedChain(Summed):
         return entries.sum(axis=1) - log_sum_over_paths(table[..., None])[:, 0]
 
     def forbid(self, table: np.ndarray, picks: np.ndarray, rng: np.random.Generator) -> None:
-        before, level, series, time = rng.choice(np.argwhere(~(table > -np.inf)))
+        before, level, series, time = rng.permutation(np.argwhere(~(table > -np.inf)))[0]
         picks[self.places[series, time - 1]] = before
         picks[self.places[series, time]] = level
 

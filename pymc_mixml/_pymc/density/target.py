@@ -27,6 +27,7 @@ from pymc_mixml._pymc.graph.fused.adjoint import Gradient
 from pymc_mixml._pymc.graph.fused.nodes import NotFusable
 from pymc_mixml._pymc.graph.fused.program import Fused, fused_if_possible, same_outputs, to_nodes
 from pymc_mixml._pymc.graph.replay.values import Program, add, constant, elementwise, record
+from pymc_mixml._pymc.graph.structure import mixture_priors
 
 _CHECKED_POINTS = 32
 
@@ -87,6 +88,8 @@ class Target:
         self.is_dequantised = bool(len(self.whole_rows))
         # Each coordinate's variable.
         self.names = [rv.name for rv in space.variables for _ in space.indices([rv])]
+        # Those whose prior is a mixture.
+        self.mixed_rows = space.indices([*mixture_priors(space.variables), *density.latent])
         # A search may find these, and Metropolis chains then jump between them.
         self.peaks: Peaks | None = None
         soft = [

@@ -236,7 +236,7 @@ def perform_node(node: Any, inputs: list[Any]) -> list[Any]:
     op = node.op
     if function := vars(node.tag).get("numpy_function"):
         return [np.asarray(function(*inputs), node.outputs[0].dtype)]
-    if name_of(node) == "LogSumExp":
+    if isinstance(op, OpFromGraph) and name_of(node) == "LogSumExp":
         # Its inner graph would take most of the time of a forward pass.
         return [np.asarray(np.logaddexp.reduce(inputs[0], axis=op.axis))]
     if isinstance(op, OpFromGraph):

@@ -121,7 +121,7 @@ class ForwardPass:
             terms, axis, _, is_log = self._steps[value]
             self._rows[value] = slice(size, size := size + int(np.prod(terms.shape)))
             logs = part(self._rows[value], terms.shape)
-            new[value] = _summed(*rebuilt([terms], new), logs, axis, is_log)
+            new[value] = _summed(rebuilt([terms], new)[0], logs, axis, is_log)
         self._size = size
         return Gradient(*to_nodes(wider, [total(*rebuilt([term], new))]))
 

@@ -171,6 +171,10 @@ def parameters_of(rv: Any) -> list[Any]:
     return list(rv.owner.op.dist_params(rv.owner))
 
 
+def mixture_priors(variables: Iterable[Any]) -> list[Any]:
+    return [rv for rv in variables if isinstance(rv.owner.op, MixtureRV)]
+
+
 def find_mixtures(model: pm.Model, with_atoms: bool = False) -> list[Structure]:
     """Every observed mixture. Zero-inflated distributions count only ``with_atoms``."""
     found = (read_observed(model, rv) for rv in model.observed_RVs)

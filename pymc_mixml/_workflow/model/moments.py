@@ -20,7 +20,6 @@ from pytensor.graph.replace import graph_replace
 
 from pymc_mixml._core.doubts import warn
 from pymc_mixml._numerics.resampling import draw_rows, evenly
-from pymc_mixml._pymc.density.latent import mixture_priors
 from pymc_mixml._pymc.graph.batched import at_draws
 from pymc_mixml._pymc.graph.components import central_values, observed_values
 from pymc_mixml._pymc.graph.evaluate import name_of
@@ -29,6 +28,7 @@ from pymc_mixml._pymc.graph.structure import (
     allocation_weights,
     count_levels,
     free_parents,
+    mixture_priors,
     parameters_of,
     without_gaps,
 )
@@ -135,7 +135,7 @@ def weights(fit: Fit, name: str, sizes: np.ndarray, rng: np.random.Generator) ->
         return sizes / sizes.sum(axis=1, keepdims=True)
     k = sizes.shape[1]
     graphs = [each.weights for each in _behind(fit, name) if not each.is_implicit]
-    if fit.latent is not None and fit.model[name] in mixture_priors(fit.model):
+    if fit.latent is not None and fit.model[name] in mixture_priors(fit.model.free_RVs):
         graphs = [fit.model[name].owner.inputs[1]]
     if name in fit.discrete_names:
         graphs.append(allocation_weights(fit.model[name]))

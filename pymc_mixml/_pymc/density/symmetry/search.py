@@ -15,7 +15,6 @@ from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import numpy as np
-from pymc.distributions.mixture import MixtureRV
 
 from pymc_mixml._numerics.labellings import Coding, SquareCoding, contrast
 from pymc_mixml._pymc.density.density import Density
@@ -34,6 +33,7 @@ from pymc_mixml._pymc.graph.structure import (
     find_mixtures,
     free_parents,
     is_custom,
+    mixture_priors,
     with_ancestors,
 )
 from pymc_mixml._pymc.graph.supports import transform_names
@@ -102,7 +102,7 @@ def search(density: Density, points: np.ndarray) -> tuple[list[Block], Labels] |
     terms = [density.likelihood]
     if not mixtures:
         # The mixture may be written by hand in a Potential, or be the prior of a latent variable.
-        latent = [rv for rv in space.variables if isinstance(rv.owner.op, MixtureRV)]
+        latent = mixture_priors(space.variables)
         terms += [density.priors[rv] for rv in (*latent, *density.latent)]
         terms += [p for p in density.potentials.values() if _is_smooth(space.program([p]), points)]
     else:
