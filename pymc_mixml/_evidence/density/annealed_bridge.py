@@ -36,14 +36,14 @@ def _average(
 ) -> np.ndarray:
     total = state.log_ratio
     for power in powers:
-        state = dynamics.move(state, power, rng)[0]
+        state = dynamics.brief.move(state, power, rng)[0]
         total = total + state.log_ratio
     return total / (len(powers) + 1)
 
 
 def _spacing(stages: int) -> int:
     """The trajectories of a chain between two of its runs."""
-    return 1 + stages // 2
+    return 1 + stages // 4
 
 
 def _runs(
@@ -79,8 +79,9 @@ class AnnealedBridge(DensityEstimator):
     def _seconds(self, stages: int) -> float:
         """Of one run for each chain."""
         count, dynamics = CHAINS // _JOBS, self.proposal
-        trajectories = _spacing(stages) + 2 * (stages - 1)
-        return _JOBS * (trajectories * dynamics.seconds(count) + dynamics.sector.seconds(count, 1))
+        annealing = 2 * (stages - 1) * dynamics.brief.seconds(count)
+        moving = _spacing(stages) * dynamics.seconds(count) + dynamics.sector.seconds(count, 1)
+        return _JOBS * (annealing + moving)
 
     def start(self) -> Self:
         affordable = _FIRST_FRACTION * self.budget.left / _FIRST_RUNS

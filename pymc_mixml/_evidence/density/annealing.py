@@ -160,7 +160,7 @@ class Annealing(DensityEstimator):
             self._chains, self._sweeps = max(size.chains // 6, 20), max(3 * size.sweeps, 6)
         else:
             wider = proposal.normal.widened(1 + widening / 2)
-            self._path = HamiltonianPath(replace(proposal, normal=wider))
+            self._path = HamiltonianPath(replace(proposal.brief, normal=wider))
             self._chains, self._sweeps = _HAMILTONIAN_CHAINS, _TRAJECTORIES
 
     def start(self) -> Self:

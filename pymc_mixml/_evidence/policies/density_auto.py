@@ -47,13 +47,22 @@ def estimate(
     task: Task, given: Sequence[Population], target_se: float, cross_check: bool = True
 ) -> Outcome:
     """``given`` are any samples of the posterior that there are already."""
+    if not is_for_gradients(task):
+        return _from_the_prior(task, given, target_se, cross_check)
+    first = _if_large(task, given, target_se, cross_check)
+    if not first[0].doubts or task.budget.left < task.budget.spent:
+        return first
+    second = _from_the_prior(task, [*given, first[1]], target_se, cross_check)
+    # An estimate that has not converged errs low.
+    is_better = not (second[0].doubts or finds_more(first[0], second[0]))
+    return second if is_better or finds_more(second[0], first[0]) else first
+
+
+def _from_the_prior(
+    task: Task, given: Sequence[Population], target_se: float, cross_check: bool
+) -> Outcome:
     target, budget = task.target, task.budget
     has_many_labels = target.labels.k > MAX_LABELS
-    if is_for_gradients(task):
-        outcome = _if_large(task, given, target_se, cross_check)
-        if not outcome[0].doubts or budget.left < budget.spent:
-            return outcome
-        given = [*given, outcome[1]]
     path = find_path(task) if has_many_labels or target.size > LARGE else None
     if has_many_labels:
         return _by_smc_alone(task, path, given, target_se)
@@ -77,16 +86,9 @@ def is_for_gradients(task: Task) -> bool:
 def annealed_bridge(task: Task, given: Sequence[Population], searches: bool) -> AnnealedBridge:
     task.settings.report("tuning Hamiltonian chains")
     points = Population.joined(given).points if given else None
+    charge, seconds = task.budget.charge, _ROUND * task.budget.left
     return AnnealedBridge(
-        task,
-        *warm_up(
-            task.target,
-            points,
-            task.spawn(),
-            task.budget.charge,
-            _ROUND * task.budget.left,
-            searches,
-        ),
+        task, *warm_up(task.target, points, task.spawn(), charge, seconds, searches)
     )
 
 

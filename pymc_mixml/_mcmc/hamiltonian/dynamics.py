@@ -49,6 +49,11 @@ class Dynamics:
             return _FIRST_STEPS
         return int(np.clip(np.ceil(self.angle / np.median(self.step_size)), 1, _MOST_STEPS))
 
+    @property
+    def brief(self) -> "Dynamics":
+        """For annealing, where more stages do better than longer trajectories."""
+        return replace(self, angle=np.pi / 2)
+
     def seconds(self, count: int) -> float:
         """Nominal cost of one trajectory for each of so many chains."""
         turning = costs.hamiltonian_step(*self.normal.shape, count)

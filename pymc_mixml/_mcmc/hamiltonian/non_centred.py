@@ -3,11 +3,12 @@
 A hierarchical posterior is a funnel, which no normal fits. With v the scores of the few, and u
 those of the others, take
 
-    few = m + L v,    others = N(exp(b + B v) u) + A v,
+    few = m + L v,    others = N(R exp(b + B v) u) + A v,
 
-where N is the map of a `Normal`. This learns how far to non-centre each coordinate (Gorinova, Moore
-and Hoffman, 2020). The few get their mean and covariance. A, b and B come from the draws and the
-gradients together, as in normal.py, which for a normal posterior leaves them without noise.
+where N is the map of a `Normal`, and R is the identity or, as suits a random walk, its axes. This
+learns how far to non-centre each coordinate (Gorinova, Moore and Hoffman, 2020). The few get their
+mean and covariance. A, b and B come from the draws and the gradients together, as in normal.py,
+which for a normal posterior leaves them without noise.
 """
 
 from dataclasses import dataclass, replace
@@ -22,6 +23,10 @@ _MOST_FEW, _FRACTION = 16, 0.25
 _TURNS, _NEWTON_STEPS, _LONGEST_STEP = 4, 4, 0.3
 
 
+def _turned(rotation: np.ndarray | None, values: np.ndarray, back: bool = False) -> np.ndarray:
+    return values if rotation is None else (rotation.T if back else rotation) @ values
+
+
 @dataclass(frozen=True)
 class NonCentred:
     """It has the methods of a `Normal`. The scores of the few come first."""
@@ -33,12 +38,14 @@ class NonCentred:
     shifts: np.ndarray
     slopes: np.ndarray
     normal: Normal
+    rotation: np.ndarray | None
     # Of all the scores.
     width: float = 1.0
 
     @property
     def shape(self) -> tuple[int, int]:
-        return len(self.shifts), self.normal.shape[1] + 2 * len(self.few) + 30
+        turned = 0 if self.rotation is None else len(self.rotation) // 2
+        return len(self.shifts), self.normal.shape[1] + 2 * len(self.few) + 30 + turned
 
     def _parts(self, scores: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """v, u and the log scales of u."""
@@ -49,17 +56,19 @@ class NonCentred:
         v, u, log_scales = self._parts(scores)
         points = self.shifts @ v
         points[self.few] += self.mean
-        points[self.others] += self.normal.points(np.exp(log_scales) * u)
+        points[self.others] += self.normal.points(_turned(self.rotation, np.exp(log_scales) * u))
         return points
 
     def scores(self, points: np.ndarray) -> np.ndarray:
         v = np.linalg.solve(self.shifts[self.few], points[self.few] - self.mean)
         u = self.normal.scores(points[self.others] - self.shifts[self.others] @ v)
+        u = _turned(self.rotation, u, back=True)
         return np.vstack([v, u / np.exp(self.slopes[:, :1] + self.slopes[:, 1:] @ v)]) / self.width
 
     def in_scores(self, gradients: np.ndarray, scores: np.ndarray) -> np.ndarray:
         _, u, log_scales = self._parts(scores)
-        in_u = np.exp(log_scales) * self.normal.in_scores(gradients[self.others])
+        in_u = self.normal.in_scores(gradients[self.others])
+        in_u = np.exp(log_scales) * _turned(self.rotation, in_u, back=True)
         in_v = self.shifts.T @ gradients + self.slopes[:, 1:].T @ (u * in_u + 1)
         return self.width * np.vstack([in_v, in_u])
 
@@ -108,21 +117,38 @@ def fit_non_centred(
     v = np.linalg.solve(root, h - mean)
     shifts = x @ v.T / v.shape[1]
     normal = fit_normal((x - shifts @ v).reshape(shape), g.reshape(shape))
+    both = np.vstack([root, shifts])[np.argsort(np.r_[few, others])]
+    first = NonCentred(few, others, mean, both, np.zeros((len(x), 1 + len(few))), normal, None)
+    candidates = [first]
+    if 2 * normal.shape[1] > len(others):
+        candidates.append(replace(first, rotation=np.linalg.qr(normal.axes, "complete")[0]))
     some = slice(None, None, 1 + x.size // 500_000)
-    x, g, design = (
-        x[:, some],
-        normal.in_scores(g[:, some]),
-        np.vstack([np.ones(v.shape[1]), v])[:, some],
+    fits = (_refined(each, x[:, some], g[:, some], v[:, some]) for each in candidates)
+    return min(fits, key=lambda fit: fit[1])[0]
+
+
+def _refined(
+    fit: NonCentred, x: np.ndarray, g: np.ndarray, v: np.ndarray
+) -> tuple[NonCentred, float]:
+    """With A, b and B fitted to the others' draws and gradients; and its Fisher divergence."""
+    normal, shifts, slopes, rotation = fit.normal, fit.shifts.copy(), fit.slopes, fit.rotation
+    g, design = (
+        _turned(rotation, normal.in_scores(g), back=True),
+        np.vstack([np.ones(v.shape[1]), v]),
     )
-    slopes = np.zeros((len(x), len(design)))
+
+    def scores() -> np.ndarray:
+        return _turned(rotation, normal.scores(x - shifts[fit.others] @ v), back=True)
+
     for _ in range(_TURNS):
         # For a normal, u + Var(u) g is the conditional mean itself. Narrow draws weigh most.
-        variances = np.exp(2 * slopes @ design)
-        centres = normal.scores(x - shifts @ design[1:]) + variances * g
+        centres = scores() + np.exp(2 * slopes @ design) * g
         weights = np.exp(-(slopes @ design).mean(axis=0))
         change = np.linalg.lstsq((weights * design).T, (weights * centres).T)[0].T
-        change = normal.points(change) - normal.mean
-        normal, shifts = replace(normal, mean=normal.mean + change[:, :1]), shifts + change[:, 1:]
-        slopes = _improved(slopes, normal.scores(x - shifts @ design[1:]), g, design)
-    both = np.vstack([root, shifts])[np.argsort(np.r_[few, others])]
-    return NonCentred(few, others, mean, both, slopes, normal)
+        change = normal.points(_turned(rotation, change)) - normal.mean
+        normal = replace(normal, mean=normal.mean + change[:, :1])
+        shifts[fit.others] += change[:, 1:]
+        slopes = _improved(slopes, scores(), g, design)
+    factors = np.exp(slopes @ design)
+    divergence = float(np.mean(np.square(scores() / factors + g * factors)))
+    return replace(fit, shifts=shifts, slopes=slopes, normal=normal), divergence

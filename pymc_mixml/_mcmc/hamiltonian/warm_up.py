@@ -31,8 +31,9 @@ CHAINS = 32
 _WINDOWS = (8, 8, 12, 16, 20, 30)
 # The best mode should be found by so many chains.
 _FINDS = 3
-# Step 3: the rounds, the fewest draws of a chain in one, and the draws for each coordinate.
-_FEWEST_ROUNDS, _MOST_ROUNDS, _FEWEST_DRAWS, _DRAWS_FOR_EACH, _DISCARDED = 2, 7, 32, 4, 4
+# Step 3: the rounds; and in each, the fewest draws, those for a coordinate, and those dropped.
+_FEWEST_ROUNDS, _MOST_ROUNDS = 2, 7
+_FEWEST_DRAWS, _DRAWS_FOR_EACH, _DISCARDED = 32, 4, 4
 # Chains that remember this much of where they were get another round, and longer trajectories.
 _SLOW, _WIDEST_ANGLE = 0.6, 2 * np.pi
 
@@ -77,10 +78,8 @@ def _starts(target: Target, rng: np.random.Generator) -> tuple[np.ndarray, np.nd
     starts = []
     for points in (prior, Sector(target).gathered(near)):
         logs = Sector(target)(points).reshape(CHAINS // 2, -1)
-        best = points.reshape(len(points), *logs.shape)[
-            :, np.arange(len(logs)), logs.argmax(axis=1)
-        ]
-        starts.append(best[:, logs.max(axis=1) > -np.inf])
+        best = np.arange(len(logs)) * logs.shape[1] + logs.argmax(axis=1)
+        starts.append(points[:, best[logs.max(axis=1) > -np.inf]])
     if not (points := np.hstack(starts)).size:
         raise ImpossibleData
     return points[:, np.resize(np.arange(points.shape[1]), CHAINS)], spread
@@ -170,9 +169,9 @@ def warm_up(
         found, log_volumes = _apart(target, starts, spread, rng, charge)
         best = _best_chains(found, log_volumes)
         doubt = _unfinished(target, found.points[:, -1, best], rng, charge)
-        given = found.points[:, len(found.log_densities) // 3 :, best][:, ::-1].reshape(
-            target.size, -1
-        )
+        later = found.points[:, len(found.log_densities) // 3 :, best]
+        # The latest first, since the chains go on from those.
+        given = later[:, ::-1].reshape(target.size, -1)
     sector = Sector.around(target, given, rng)
     sample = sector.gathered(given)
     scale = scales(sample, sector.gradient(sample), 1, np.ones(target.size))[:, None]

@@ -141,18 +141,15 @@ class Fit:
         is_plain = not (self.model.potentials or self.discrete_names)
         if self.built is not None or (names and is_plain and wanted in (None, *names)):
             return None
-        first = next(iter(self._latents.values()), None)
-        latent = self._latents.get(wanted, first) if wanted else first
-        if latent is None or (latent.is_chain and wanted not in self.discrete_names):
+        if wanted in self.discrete_names and wanted not in self._latents:
+            return None
+        latent = self._latents.get(wanted or "") or next(iter(self._latents.values()), None)
+        if latent is None or latent.is_chain:
             return latent
-        if wanted is None and (names or self.potentials):
-            # Draws that are kept with an evidence lack the allocations.
-            lacks = latent.name not in self.values and not self.allocated_by_row
-            return latent if lacks and not self.potentials else None
-        is_stored = latent.name in self.discrete_names and latent.name in self.values
-        return (
-            latent if wanted in (None, latent.name) and (latent.is_chain or not is_stored) else None
-        )
+        if latent.name in self.discrete_names and latent.name in self.values:
+            return None
+        is_default = wanted is None and not (self.potentials or self.allocated_by_row)
+        return latent if is_default or wanted == latent.name else None
 
     @property
     def mixture_names(self) -> list[str]:

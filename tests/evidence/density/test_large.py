@@ -28,21 +28,24 @@ def test_a_normal_is_fitted_exactly_from_few_draws():
     assert np.linalg.svd(whitened, compute_uv=False) == pytest.approx(1, abs=0.06)
 
 
-def funnel(count):
-    """Draws and gradients, where the first coordinate is the log scale of twenty others."""
-    log_scale, scores = rng(0).normal(size=count), rng(1).normal(size=(20, count))
-    gradient = np.vstack([(scores**2 - 1).sum(axis=0) - log_scale, -scores / np.exp(log_scale)])
-    return np.vstack([log_scale, scores * np.exp(log_scale)]), gradient
-
-
-def test_a_funnel_is_non_centred_with_its_jacobian():
-    points, gradients = funnel(2000)
+@pytest.mark.parametrize("is_walk", [False, True])
+def test_a_funnel_is_non_centred_with_its_jacobian(is_walk):
+    """The first coordinate is the log scale of twenty others, or of the steps between them."""
+    root = np.tri(20) if is_walk else np.eye(20)
+    # A walk starts wherever it likes, whatever the scale.
+    root[:, 0], is_scaled = 10 * root[:, 0], (np.arange(20) >= is_walk)[:, None]
+    log_scale, scores = 0.5 * rng(0).normal(size=2000), rng(1).normal(size=(20, 2000))
+    scales = np.exp(is_scaled * log_scale)
+    points = np.vstack([log_scale, root @ (scales * scores)])
+    in_scale = (is_scaled * (scores**2 - 1)).sum(axis=0) - 4 * log_scale
+    gradients = np.vstack([in_scale, -np.linalg.solve(root.T, scores / scales)])
     parts = (x.reshape(21, -1, 4) for x in (points, gradients))
     fitted = fit_non_centred(*parts, ["scale", *["level"] * 20]).widened(1.01)
 
     def log_ratio(scores):
         x = fitted.points(scores)
-        logs = stats.norm.logpdf(x[0]) + stats.norm.logpdf(x[1:], 0, np.exp(x[0])).sum(axis=0)
+        steps = stats.norm.logpdf(np.linalg.solve(root, x[1:]), 0, np.exp(is_scaled * x[0]))
+        logs = stats.norm.logpdf(x[0], 0, 0.5) + steps.sum(axis=0) - np.log(10)
         return logs - fitted.log_density(scores)
 
     scores, step = fitted.scores(points), 1e-6 * rng(2).normal(size=(21, 1))
