@@ -10,6 +10,8 @@ from scipy import special, stats
 from support.running import assert_right, read_target, run
 
 import pymc_mixml as mx
+from pymc_mixml._pymc.graph.evaluate import shape_of
+from pymc_mixml._pymc.graph.faults import naming_faults
 
 QUIET = {"cores": 1, "progressbar": False, "random_seed": 1}
 Y = np.array([-2.1, -1.7, -2.4, 1.9, 2.2, 2.6])
@@ -198,3 +200,20 @@ def test_a_faulty_model_is_refused_by_variable_and_cause(build, call):
         build()
         with pytest.raises(ValueError, match=FAULTS[build]):
             CALLS[call]()
+
+
+def test_a_vector_that_pymc_cannot_broadcast_is_named():
+    with pm.Model() as model:
+        spread = pm.NormalMixture("spread", [0.5, 0.5], [-1, 1], 1, shape=1)
+        pm.Normal("y", pm.Normal("mu", 0, pt.exp(spread), shape=3), observed=[0.0, 1, 2])
+    if spread.type.shape != (None,):
+        pytest.skip("This version of PyMC knows the length.")
+    with pytest.raises(ValueError, match="cannot broadcast 'spread'"), naming_faults(model):
+        model.initial_point()
+
+
+def test_a_density_that_cannot_be_drawn_from_still_has_a_shape():
+    with pm.Model(coords={"k": [0, 1]}) as model:
+        mu = pm.CustomDist("mu", logp=lambda value: -abs(value) - np.log(2), dims="k")
+        pm.NormalMixture("y", [0.5, 0.5], mu, 1, observed=[0.0, 1, 2])
+    assert shape_of(model["mu"], {}) == (2,)

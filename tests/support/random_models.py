@@ -215,6 +215,9 @@ class Composer:
         name = next(self._names)
         twin = self._variable(kind, size, name)
         self.draws[name] = twin.draws
+        if size == 1 and twin.graph.type.shape == (None,):
+            # PyMC does not know a mixture's length, and would refuse to broadcast it.
+            twin = Twin(pt.specify_shape(twin.graph, (1,)), twin.draws)
         return twin
 
     def _variable(self, kind, size, name):

@@ -95,9 +95,14 @@ def _log_densities(model: pm.Model, term: Any, points: list[Point]) -> tuple[Any
 def _undrawable(model: pm.Model) -> str | None:
     for rv in model.free_RVs:
         try:
-            compiled([], [rv])()
+            (draw,) = compiled([], [rv])()
         except _ERRORS as error:
             return _unevaluable(model, rv, error)
+        if (None, 1) in zip(rv.type.shape, draw.shape, strict=True):
+            return (
+                f"PyMC cannot broadcast {rv.name!r}, since it does not know that an axis of it has "
+                "the length one. Make it a scalar, or pass it through pt.specify_shape."
+            )
     return None
 
 

@@ -46,7 +46,7 @@ class Value:
     def __setattr__(self, name: str, value: Any) -> None:
         # In a recursion, logarithms that were built anew for each use would double at every step.
         is_builder = value is not None and name in ("log", "log_complement")
-        vars(self)[name] = functools.cache(value) if is_builder else value
+        vars(self)[name] = _once(value) if is_builder else value
 
     @property
     def stored(self) -> np.ndarray:
@@ -56,6 +56,18 @@ class Value:
     @property
     def full(self) -> np.ndarray:
         return np.broadcast_to(self.stored, (*self.shape, self.stored.shape[-1]))
+
+
+def _once(build: Callable[[], Value]) -> Callable[[], Value]:
+    """Unlike functools.cache, it can be sent to another process."""
+    built: list[Value] = []
+
+    def result() -> Value:
+        if not built:
+            built.append(build())
+        return built[0]
+
+    return result
 
 
 def constant(data: Any) -> Value:
