@@ -140,7 +140,7 @@ def metropolis_sweep(steps: int, density: float, routing: float) -> float:
 
 def hamiltonian_step(size: int, axes: int, count: int) -> float:
     """What a step spends beside its gradients."""
-    return 5e-5 + count * size * (1.2e-8 + 3e-10 * axes)
+    return 1.2e-4 + count * size * (1.2e-8 + 3e-10 * axes)
 
 
 def fitting_normal(size: int, count: int) -> float:

@@ -44,7 +44,8 @@ ORDER = LABELS.argsort(kind="stable")
 def test_the_evidence_of_series_with_gaps(result, k):
     found = result["evidence"].sel(k=k)
     assert found["reliable"]
-    assert abs(found["log_evidence"] - enumerated(COUNTS[ORDER], k, (0, 5))[0]) < 4 * found["se"]
+    truth = enumerated(COUNTS[ORDER], k, (0, 5))[0]
+    assert abs(found["log_evidence"] - truth) < 4 * found["se"] + 1e-9
 
 
 @pytest.mark.slow

@@ -10,6 +10,11 @@ from support.running import assert_right, codes, dataset, read_target, run
 
 import pymc_mixml as mx
 from pymc_mixml._core.doubts import Code
+from pymc_mixml._core.estimate import Settings
+from pymc_mixml._evidence.budget import Budget
+from pymc_mixml._evidence.density.task import Task
+from pymc_mixml._evidence.policies.density_auto import annealed_bridge
+from pymc_mixml._evidence.policies.pilot_runs import full_size
 from pymc_mixml._mcmc.hamiltonian.non_centred import fit_non_centred
 from pymc_mixml._mcmc.hamiltonian.normal import fit_normal
 from pymc_mixml._mcmc.hamiltonian.warm_up import warm_up
@@ -101,7 +106,9 @@ def test_chains_in_rival_modes_are_not_trusted():
     y = rng(0).normal(4, 1.1, 60)
     with pm.Model() as model:
         pm.Normal("y", pm.Normal("a", 0.3) ** 2 + pm.Normal("level", 0, 0.5, shape=60), observed=y)
-    assert Code.POOR_MIXING in codes(run(model, "bridge", cross_check=False, budget=5))
+    target, settings = read_target(model, rng(0), 1.0)[1], Settings(rng(1))
+    task = Task(target, settings, Budget(5.0), full_size(target, settings, None))
+    assert Code.POOR_MIXING in codes(annealed_bridge(task, [], searches=True).start().estimate)
 
 
 @pytest.mark.slow
