@@ -89,7 +89,9 @@ def calibration(arguments):
             print(*row, flush=True)
             rows.append(row)
     names = ["case", "given draws", "within two errors", "reliable", "error", "se", "seconds"]
-    print(pd.DataFrame(rows, columns=names).groupby(names[:2], sort=False).mean().round(3))
+    print(
+        pd.DataFrame(rows, columns=names).groupby(names[:2], sort=False).mean().round(3).to_string()
+    )
 
 
 def by_bridgesampling(model, posterior):
@@ -102,7 +104,8 @@ def by_bridgesampling(model, posterior):
         np.savetxt(f"{folder}/draws", draws)
         Path(folder, "bridge.R").write_text(BRIDGE_IN_R)
         command = ["Rscript", *(f"{folder}/{name}" for name in ("bridge.R", "y", "draws"))]
-        return map(float, subprocess.run(command, capture_output=True, check=True).stdout.split())
+        printed = subprocess.run(command, capture_output=True, check=True, text=True).stdout
+        return map(float, printed.replace("NA", "nan").split())
 
 
 def race(arguments):

@@ -29,8 +29,9 @@ from pymc_mixml._mcmc.runs import Request, Sampled, of_run, resumed
 from pymc_mixml._mcmc.sample import as_groups, sample_quietly
 from pymc_mixml._mcmc.slice_gibbs.sampler import Sampler
 from pymc_mixml._numerics.resampling import evenly
+from pymc_mixml._pymc.density.latent import first_allocations
 from pymc_mixml._pymc.graph.checks import resolve_model
-from pymc_mixml._pymc.graph.components import central_values, mixing_potentials, readable_mixtures
+from pymc_mixml._pymc.graph.components import central_values
 from pymc_mixml._pymc.graph.indirect import with_allocations
 from pymc_mixml._pymc.graph.probe import NotRecognised
 from pymc_mixml._pymc.recognition.binding import Binding
@@ -124,7 +125,7 @@ def sample_at(
     """The model for one K, with draws. Those of a family with kernels come relabelled."""
     given, rng = model_for(groups, k, builder), np.random.default_rng([seed, k])
     model, count = with_allocations(given), request.chains * request.draws
-    if k == 1 and not (readable_mixtures(model) or mixing_potentials(model)):
+    if k == 1 and first_allocations(model) is None:
         options = {"tune": request.tune, "chains": request.chains, "cores": request.threads}
         idata = pm.sample(
             request.draws,

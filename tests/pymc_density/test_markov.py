@@ -5,6 +5,7 @@ import pymc as pm
 import pytensor
 import pytensor.tensor as pt
 import pytest
+from pymc.pytensorf import collect_default_updates
 from scipy import special, stats
 from support import markov
 from support.running import assert_right, run
@@ -65,6 +66,38 @@ def test_a_loop_that_predicts_before_its_first_observation_has_no_further_state(
     move = np.array([np.roll([0.6, 0.3, 0.1], i) for i in range(3)])
     found = latent_allocations(model)["series"].probabilities(DRAW | {"move": move[None]})
     assert pytest.approx(markov.smoothed_at(Y, MU, move)[1], abs=1e-7) == found[..., 0].T
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::DeprecationWarning")
+def test_a_chain_whose_density_pymc_derives_from_a_scan():
+    def step(before, move):
+        state = pm.Categorical.dist(move[before])
+        return state, collect_default_updates([state])
+
+    def dist(move, first, size):
+        return pytensor.scan(step, None, [first], [move], n_steps=len(Y))[0]
+
+    with pm.Model() as model:
+        move, mu = pm.Dirichlet("move", np.ones((3, 3))), pm.Normal("mu", shape=3)
+        z = pm.CustomDist("z", move, pt.constant(0, dtype="int64"), dist=dist)
+        pm.Normal("y", mu[z], 1, observed=Y)
+    # From the first state, each has the same chance.
+    move = np.vstack([np.full(3, 1 / 3), MOVE[1:]])
+    expected = markov.smoothed_at(Y, MU, move)[0]
+    assert likelihood_at(model, DRAW | {"move": move[None]}) == pytest.approx(expected)
+
+
+@pytest.mark.slow
+def test_the_summary_and_the_plot_of_a_chain_show_its_states():
+    y = markov.series(60, seed=1, gap=6)
+    model = markov.model_of("potential", y)
+    idata = mx.sample(200, chains=2, model=model, random_seed=0, **QUIET)
+    means = mx.summary(idata, model=model, **QUIET).xs("mean", level="statistic")["estimate"]
+    assert np.sort(means) == pytest.approx([y[y < 3].mean(), y[y > 3].mean()], abs=0.15)
+    assert np.array_equal(mx.plot_membership(idata, model=model, **QUIET).lines[0].get_ydata(), y)
+    with pytest.raises(ValueError, match="form a Markov chain"):
+        mx.membership(idata, [1.0], model=model, **QUIET)
 
 
 @pytest.mark.parametrize("axis", [0, 1])

@@ -47,3 +47,15 @@ def test_inclusion_probabilities_match_enumeration(prior):
     # Four standard errors of a share among 1,000 effective draws.
     assert found.values == pytest.approx(special.softmax(logs) @ subsets, abs=0.06)
     assert mx.summary(idata, model=model, **QUIET).loc[1, "", "weight"]["estimate"] == 0.4
+
+
+@pytest.mark.slow
+def test_the_draws_kept_with_an_evidence_give_inclusion_probabilities():
+    with pm.Model() as model:
+        pm.Normal("y", pt.dot(X, narrow_spike()[0]), 1, observed=Y)
+    result = mx.evidence(model=model, target_se=0.1, **QUIET)
+    kept, drawn = (
+        mx.membership(x, model=model, **QUIET)["probability"].values
+        for x in (result, mx.sample(model=model, **QUIET))
+    )
+    assert kept == pytest.approx(drawn, abs=0.08)

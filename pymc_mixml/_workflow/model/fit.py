@@ -126,9 +126,14 @@ class Fit:
             return [self.built.structure]
         if self.plain:
             return list(map(Structure.plain, model.observed_RVs))
-        # The last sum of a forward pass is no mixture of the whole series.
-        found = readable_mixtures(model)
-        return [each for each in found if not (each.is_implicit and each.name in self._latents)]
+        return [each for each in readable_mixtures(model) if not self._is_chain(each)]
+
+    def _is_chain(self, structure: Structure) -> bool:
+        """The last sum of a forward pass only looks like a mixture, and so do tied allocations."""
+        if structure.allocation is not None and self.model.potentials:
+            latent = self._latents.get(structure.allocation.name)
+            return latent is not None and latent.is_chain
+        return structure.is_implicit and structure.name in self._latents
 
     @cached_property
     def _latents(self) -> dict[str, Latent]:

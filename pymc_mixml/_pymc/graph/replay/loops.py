@@ -4,14 +4,14 @@ from collections.abc import Callable
 from typing import Any
 
 from pymc_mixml._pymc.graph.evaluate import is_plain_scan
-from pymc_mixml._pymc.graph.replay.values import Value, constant, dense, record, stack, with_logs
+from pymc_mixml._pymc.graph.replay.values import Value, dense, record, stack, with_logs
 
 
 def can_unroll(node: Any, arguments: list[Value]) -> bool:
     return is_plain_scan(node) and not arguments[0].varies and bool(arguments[0].sample)
 
 
-def _rows(array: Value, count: int) -> list[Value]:
+def _rows(array: Value, count: int, constant: Callable[[Any], Value]) -> list[Value]:
     if not array.varies:
         return [constant(array.sample[t]) for t in range(count)]
 
@@ -22,15 +22,21 @@ def _rows(array: Value, count: int) -> list[Value]:
 
 
 def unrolled(
-    node: Any, arguments: list[Value], step: Callable[[list[Value]], list[Value]]
+    node: Any,
+    arguments: list[Value],
+    step: Callable[[list[Value]], list[Value]],
+    constant: Callable[[Any], Value],
 ) -> list[Value]:
-    """The node's outputs. ``step`` traces its inner graph."""
+    """The node's outputs. ``step`` traces its inner graph.
+
+    ``constant`` gives equal numbers one value, so that a step on them is traced only once.
+    """
     info, count = node.op.info, int(arguments[0].sample)
     taps = [*info.mit_sot_in_slices, *info.sit_sot_in_slices]
     rest = iter(arguments[1:])
-    sequences = [_rows(next(rest), count) for _ in range(info.n_seqs)]
+    sequences = [_rows(next(rest), count, constant) for _ in range(info.n_seqs)]
     # Each recurrent output comes in as a buffer that starts with its initial values.
-    histories = [_rows(next(rest), -min(lags)) for lags in taps]
+    histories = [_rows(next(rest), -min(lags), constant) for lags in taps]
     histories += [[] for _ in range(info.n_nit_sot)]
     fixed = list(rest)[info.n_nit_sot :]
     for t in range(count):

@@ -81,7 +81,7 @@ class Tracer:
         if not any(argument.varies for argument in arguments):
             return [self._constant(data) for data in perform(node, [a.sample for a in arguments])]
         if can_unroll(node, arguments):
-            return unrolled(node, arguments, functools.partial(self._inline, node))
+            return unrolled(node, arguments, functools.partial(self._inline, node), self._constant)
         if isinstance(op, Elemwise) and len(node.outputs) == 1:
             return [scalar_rule(op.scalar_op, node.outputs[0].dtype, arguments)]
         if name == "Split":
