@@ -9,10 +9,13 @@ gradient or those leave a doubt, it skips step 2 and tempers along its data. One
 components for a sum over labellings has step 3 alone.
 """
 
+import math
 from collections.abc import Sequence
 from dataclasses import replace
 
 from pymc_mixml._core.estimate import Estimate
+from pymc_mixml._core.runtime import OutOfTime
+from pymc_mixml._evidence.budget import Budget
 from pymc_mixml._evidence.density.annealed_bridge import AnnealedBridge
 from pymc_mixml._evidence.density.annealing import Annealing
 from pymc_mixml._evidence.density.bridge import Bridge
@@ -34,6 +37,8 @@ _IMPORTANCE_FIRST, _IMPORTANCE_LATER = 0.25, 0.8
 _BRIDGE, _ANNEALING = 0.25, 0.3
 # The most for one round of tuning Hamiltonian chains.
 _ROUND = 0.06
+# The most for all of that tuning, with more alike components than these.
+_TUNING, _FEW_LABELS = 0.25, 2
 # SMC from the prior: what it plans on when a bridge follows, and when it stands alone.
 _SMC, _SMC_ALONE = 0.6, 0.95
 # How often the bridge may start again from what annealing found.
@@ -47,9 +52,9 @@ def estimate(
     task: Task, given: Sequence[Population], target_se: float, cross_check: bool = True
 ) -> Outcome:
     """``given`` are any samples of the posterior that there are already."""
-    if not is_for_gradients(task):
+    first = _if_large(task, given, target_se, cross_check) if is_for_gradients(task) else None
+    if first is None:
         return _from_the_prior(task, given, target_se, cross_check)
-    first = _if_large(task, given, target_se, cross_check)
     if not first[0].doubts or task.budget.left < task.budget.spent:
         return first
     second = _from_the_prior(task, [*given, first[1]], target_se, cross_check)
@@ -83,10 +88,13 @@ def is_for_gradients(task: Task) -> bool:
     return target.size > LARGE and target.labels.k <= MAX_LABELS and has_sector(target)
 
 
-def annealed_bridge(task: Task, given: Sequence[Population], searches: bool) -> AnnealedBridge:
+def annealed_bridge(
+    task: Task, given: Sequence[Population], searches: bool, most_seconds: float = math.inf
+) -> AnnealedBridge:
     task.settings.report("tuning Hamiltonian chains")
     points = Population.joined(given).points if given else None
-    charge, seconds = task.budget.charge, _ROUND * task.budget.left
+    charge = Budget(most_seconds, ceiling=most_seconds, parent=task.budget).charge
+    seconds = _ROUND * task.budget.left
     return AnnealedBridge(
         task, *warm_up(task.target, points, task.spawn(), charge, seconds, searches)
     )
@@ -94,8 +102,18 @@ def annealed_bridge(task: Task, given: Sequence[Population], searches: bool) -> 
 
 def _if_large(
     task: Task, given: Sequence[Population], target_se: float, cross_check: bool
-) -> Outcome:
-    budget, bridge = task.budget, annealed_bridge(task, given, searches=True).start()
+) -> Outcome | None:
+    """None if the chains take too long to tune, where data tempering may do better."""
+    budget, has_many_modes = task.budget, task.target.labels.k > _FEW_LABELS
+    try:
+        bridge = annealed_bridge(
+            task, given, True, _TUNING * budget.left if has_many_modes else math.inf
+        )
+    except OutOfTime:
+        if not has_many_modes:
+            raise
+        return None
+    bridge.start()
     result = refine(bridge, max(target_se, CHECK_SE), _BRIDGE * budget.left)
     if result.doubts and budget.left > 2 * budget.spent:
         return result, bridge.population

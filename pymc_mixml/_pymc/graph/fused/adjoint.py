@@ -51,8 +51,8 @@ from pymc_mixml._pymc.graph.fused.program import addresses, instruction_seconds
 
 # Every value is kept for the way back, in two vectors for each instruction.
 _MOST_INSTRUCTIONS = 300_000
-# The way there and back, in runs of the program alone.
-_RUNS = 3
+# The way there and back, in runs of the program alone; twice that with more registers than these.
+_RUNS, _IN_CACHE = 3, 40_000
 _RELATIVE_STEP = 1e-7
 # Each thread's registers, for the gradient that it last took.
 _SCRATCH = threading.local()
@@ -167,7 +167,8 @@ class Gradient:
         if self._registers > _MOST_INSTRUCTIONS:
             raise NotFusable(TOO_LARGE)
         self._roots, self._functions = register[roots], nodes.functions
-        self._each = _RUNS * instruction_seconds(self._tape).sum()
+        runs = _RUNS * (2 if self._registers > _IN_CACHE else 1)
+        self._each = runs * instruction_seconds(self._tape).sum()
 
     def seconds(self, count: int) -> float:
         return 12 * costs.CALL + self._each * -(-count // WIDTH)
