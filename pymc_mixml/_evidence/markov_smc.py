@@ -111,10 +111,8 @@ class MarkovSMC(Estimator):
         path, model = self._path, self._path.model
 
         def choose(state: State) -> Stage:
-            before = state.position - (
-                [Stage(0), *self._stages][-2].position if self._stages else -1
-            )
-            self._stages.append(_next_stage(path, state, before))
+            positions = [-1.0, 0.0, *(stage.position for stage in self._stages)]
+            self._stages.append(_next_stage(path, state, positions[-1] - positions[-2]))
             return self._stages[-1]
 
         smc.run(

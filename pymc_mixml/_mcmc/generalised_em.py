@@ -73,11 +73,12 @@ def _bound(point: Value, terms: list[Value], rest: Value, is_student: bool) -> t
     now, before = ({point: record(lambda x, at=at: x[at : at + size], both)} for at in (0, size))  # type: ignore[misc]
     # What the rest shares with the terms, such as the transform of the weights, is no allocation.
     plain = set(in_order([point], [rest]))
+    step: Callable[..., np.ndarray]
     for value in (x for x in in_order([point], terms) if x.varies and x not in plain):
         if value.summands is not None:
             inner, step = value.summands[0], functools.partial(_expected, axis=value.summands[1])
         elif is_student and value.step is np.log1p and value.arguments[0].step is np.divide:
-            inner, step = value.arguments[0], functools.partial(_tangent)
+            inner, step = value.arguments[0], _tangent
         else:
             continue
         pair = (dense(*rebuilt([inner], each)) for each in (now, before))
@@ -161,7 +162,7 @@ class GeneralisedEM:
         return points
 
     def climb(self, start: np.ndarray, iterations: int, tolerance: float) -> Climb:
-        point, factor = start[None], np.diag(self._spread[:, 0] + abs(start) / 100 / 30)[None]
+        point, factor = start[None], np.diag(self._spread[:, 0] + abs(start) / 3000)[None]
         trace = [self.objective(start[:, None]).item()]
         function: Callable[[np.ndarray], np.ndarray]
         for step in range(iterations):

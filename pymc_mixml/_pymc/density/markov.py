@@ -85,13 +85,13 @@ def _split_along(
     def tables_at(picks: np.ndarray) -> list[np.ndarray]:
         return as_tables(terms_at(picks[order]), samples)
 
+    def owners_given(moving: np.ndarray, held: int) -> list[np.ndarray]:
+        trial = find_owners(size, k, lambda picks: tables_at(np.where(moving, picks, held)))
+        return [np.where(shown, owner, -1) for owner, shown in zip(*trial, strict=True)]
+
     def owners_among(moving: np.ndarray) -> list[np.ndarray]:
         """Or -1. A dependence that one level of the others hides may show at another."""
-        found = []
-        for held in (0, k - 1):
-            trial = find_owners(size, k, lambda x, held=held: tables_at(np.where(moving, x, held)))  # type: ignore[misc]
-            found.append([np.where(shown, owner, -1) for owner, shown in zip(*trial, strict=True)])
-        return list(map(np.maximum, *found))
+        return list(map(np.maximum, owners_given(moving, 0), owners_given(moving, k - 1)))
 
     pairs = list(zip(owners_among(~is_odd), owners_among(is_odd), strict=True))
     earlier, later = [np.minimum(*x) for x in pairs], [np.maximum(*x).clip(0) for x in pairs]
