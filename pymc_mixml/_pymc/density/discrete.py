@@ -85,14 +85,13 @@ def as_tables(terms: list[Value], samples: Samples) -> list[np.ndarray]:
 
 
 def find_owners(
-    size: int, k: int, tables_at: Callable[[np.ndarray], list[np.ndarray]]
+    size: int, tables: list[np.ndarray], tables_at: Callable[[np.ndarray], list[np.ndarray]]
 ) -> tuple[list[np.ndarray], list[np.ndarray]]:
     """For each term's elements: the variable's element that it reacts to, and whether to any.
 
     ``tables_at`` takes each of the variable's elements to one of k levels, by its position.
+    ``tables`` holds each term with all of them at one level, (level, term's element, B).
     """
-    uniform = (tables_at(np.full(size, level)) for level in range(k))
-    tables = [np.stack(same) for same in zip(*uniform, strict=True)]
     owners = [np.zeros(table.shape[1], dtype=int) for table in tables]
     # Two levels that a term's element tells apart spell out its owner, one binary digit a trial.
     partners = [(table != table[0]).any(axis=-1).argmax(axis=0) for table in tables]
@@ -117,10 +116,10 @@ def split_by_element(
     def tables_at(picks: np.ndarray) -> list[np.ndarray]:
         return as_tables(terms_at(picks), samples)
 
-    owners, shown = find_owners(size, k, tables_at)
-    settled = [_settle(*pair, size) for pair in zip(owners, shown, strict=True)]
     uniform = [terms_at(np.full(size, level)) for level in range(k)]
     tables = [np.stack(x) for x in zip(*(as_tables(x, samples) for x in uniform), strict=True)]
+    owners, shown = find_owners(size, tables, tables_at)
+    settled = [_settle(*pair, size) for pair in zip(owners, shown, strict=True)]
     rng = np.random.default_rng(0)
     for _ in range(3):
         picks = rng.integers(k, size=size)

@@ -86,7 +86,12 @@ def _split_along(
         return as_tables(terms_at(picks[order]), samples)
 
     def owners_given(moving: np.ndarray, held: int) -> list[np.ndarray]:
-        trial = find_owners(size, k, lambda picks: tables_at(np.where(moving, picks, held)))
+        def tables_given(picks: np.ndarray) -> list[np.ndarray]:
+            return tables_at(np.where(moving, picks, held))
+
+        uniform = (tables_given(np.full(size, level)) for level in range(k))
+        tables = [np.stack(same) for same in zip(*uniform, strict=True)]
+        trial = find_owners(size, tables, tables_given)
         return [np.where(shown, owner, -1) for owner, shown in zip(*trial, strict=True)]
 
     def owners_among(moving: np.ndarray) -> list[np.ndarray]:
