@@ -33,6 +33,9 @@ It may add a fifth, which the sampler of partitions would otherwise make from ``
 
 ``prior`` has one row per component, in a layout that only the family knows. ``work`` is scratch,
 and ``stream`` is for the functions of `_numerics/random.py`.
+
+Rows that must share a component are one observation, whose features are their sums. The first stays
+one, since it counts allocations. A family that needs the number of rows then keeps it elsewhere.
 """
 
 import copy
@@ -143,6 +146,22 @@ class Components(ABC):
         other = copy.copy(self)
         other.prior = np.ascontiguousarray(prior)
         return other
+
+    def by_subject(self, subjects: np.ndarray) -> Self:
+        """With one observation for each subject. ``subjects``, (n,), numbers them from zero."""
+        assert self.gaps is None
+        other, counts = copy.copy(self), np.bincount(subjects)
+        other.features = np.array([np.bincount(subjects, x) for x in self.features])
+        other.row_bases = np.bincount(subjects, self.row_bases)
+        sums = [np.bincount(subjects, x) for x in self.coordinates.T]
+        other.coordinates = np.column_stack(sums) / counts[:, None]
+        other.least_size, other.flat_columns = self.least_size / counts.max(), 0
+        other.features[0] = 1.0
+        other.count_rows(counts)
+        return other
+
+    def count_rows(self, counts: np.ndarray) -> None:  # noqa: B027
+        """Adapt a new copy to observations that are each the sum of so many rows."""
 
     def natural(self, theta: np.ndarray) -> np.ndarray:
         """(..., K, P) -> (..., K, D)."""

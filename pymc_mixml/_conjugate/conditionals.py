@@ -141,7 +141,7 @@ class Conditionals:
     def _blocks(self, draws: Draws) -> Iterator[tuple[slice, slice, np.ndarray]]:
         """Yields slices of the flat draws and of the partitions, with their log permanents."""
         k = self.mixture.k
-        natural, weights = self.mixture.natural(draws), np.exp(draws.log_weights)
+        natural, weights = self.mixture.natural(draws), self.mixture.mean_weights(draws)
         width = 64 if k < 12 else 32
         batch = int(np.clip(0.1 / (width * self.mixture.pair_cost), 1, 1024))
         for first in range(0, len(self.statistics), width):

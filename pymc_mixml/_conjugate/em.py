@@ -13,7 +13,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pymc_mixml._conjugate.mixture import Draws, Mixture, safe_log
+from pymc_mixml._conjugate.mixture import Draws, Mixture
 
 
 class Fits(NamedTuple):
@@ -23,16 +23,6 @@ class Fits(NamedTuple):
     traces: list[list[float]]
     converged: np.ndarray
     collapsed: np.ndarray
-
-
-def maximise(mixture: Mixture, statistics: np.ndarray, current: Draws, penalised: bool) -> Draws:
-    """The M step for (S, K, D) statistics."""
-    with np.errstate(all="ignore"):
-        theta = mixture.components.maximise(statistics, current.theta, penalised)
-    if mixture.fixed_weights:
-        return current._replace(theta=theta)
-    counts = np.maximum(statistics[..., 0] + penalised * (mixture.weights - 1), 0.0)
-    return Draws(theta, safe_log(counts / counts.sum(axis=-1, keepdims=True)), current.hyper)
 
 
 def _has_collapsed(
@@ -79,7 +69,7 @@ def fit(
         if iteration == max_iterations:
             break
         used = statistics if simulate is None else simulate(current, iteration)
-        proposed = maximise(mixture, used, current, penalised)
+        proposed = mixture.maximise(used, current, penalised)
         failed = _has_collapsed(mixture, used, proposed, penalised)
         if simulate is None:
             collapsed[active] = failed

@@ -93,6 +93,10 @@ class Mixture:
     def has_hyperprior(self) -> bool:
         return len(self.hyperprior.laws) > 0
 
+    @property
+    def free_parameters(self) -> int:
+        return self.components.free_parameters + (self.k - 1) * (not self.fixed_weights)
+
     @cached_property
     def exchangeable(self) -> bool:
         links = self.hyperprior.links
@@ -222,9 +226,10 @@ class Mixture:
             sums = unused if statistics is None else statistics[s]
             yield complete(completion, eta, sums, job, stream), completion.responsibilities.T
 
-    def _expect(
+    def _sums(
         self, draws: Draws, with_statistics: bool, cores: int
     ) -> tuple[np.ndarray, np.ndarray]:
+        """Over the rows: of the log sums of their terms, and of their expected features."""
         natural = self.natural(draws.flat())
         values = np.empty(len(natural))
         statistics = np.zeros(natural.shape if with_statistics else (0, 0, 0))
@@ -245,7 +250,13 @@ class Mixture:
             checkpoint()
 
         thread_map(work, range(0, len(natural), size), cores)
-        return values.reshape(draws.shape) + self.components.log_base, statistics
+        return values.reshape(draws.shape), statistics
+
+    def _expect(
+        self, draws: Draws, with_statistics: bool, cores: int
+    ) -> tuple[np.ndarray, np.ndarray]:
+        values, statistics = self._sums(draws, with_statistics, cores)
+        return values + self.components.log_base - self.log_normaliser(draws), statistics
 
     def log_likelihood(self, draws: Draws, cores: int = 1) -> np.ndarray:
         return self._expect(draws, False, cores)[0]
@@ -253,6 +264,23 @@ class Mixture:
     def expectation(self, draws: Draws, cores: int = 1) -> tuple[np.ndarray, np.ndarray]:
         """Log likelihoods, (S,), and expected statistics, (S, K, D), of S draws."""
         return self._expect(draws, True, cores)
+
+    def mean_weights(self, draws: Draws) -> np.ndarray:
+        """Over the observations, for flat draws, (S, K)."""
+        return np.exp(draws.log_weights)
+
+    def log_normaliser(self, draws: Draws) -> np.ndarray | float:
+        """What the likelihood loses if the weights in `natural` do not sum to one."""
+        return 0.0
+
+    def maximise(self, statistics: np.ndarray, current: Draws, penalised: bool) -> Draws:
+        """The M step for (S, K, D) statistics."""
+        with np.errstate(all="ignore"):
+            theta = self.components.maximise(statistics, current.theta, penalised)
+        if self.fixed_weights:
+            return current._replace(theta=theta)
+        counts = np.maximum(statistics[..., 0] + penalised * (self.weights - 1), 0.0)
+        return Draws(theta, safe_log(counts / counts.sum(axis=-1, keepdims=True)), current.hyper)
 
     def log_terms(self, natural: np.ndarray) -> np.ndarray:
         """log(weight x density) less the base, (S, K, D) -> (S, K, n)."""

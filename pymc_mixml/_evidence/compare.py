@@ -11,17 +11,26 @@ from scipy.special import softmax
 from pymc_mixml._core.compat import Result, groups_of, is_result
 from pymc_mixml._core.doubts import warn
 from pymc_mixml._core.results import check_format
+from pymc_mixml._evidence.criteria import criteria_for
 from pymc_mixml._evidence.posterior_k import stored_errors, stored_in_doubt
 
 
-def compare(results: Mapping[Any, Result] | Result) -> pd.DataFrame:
+def compare(
+    results: Mapping[Any, Result] | Result, *, criteria: bool = False, model: Any = None
+) -> pd.DataFrame:
     """Rank models by their posterior probability, best first.
 
     Parameters
     ----------
     results : dict or result of `select`
-        A dict from names to results of `evidence`, all for the same data, which get equal prior
-        probabilities; a result of `select`; or a dict from names to results of `sasa`.
+        A dict from names to results of `evidence`, or of `select` for one K, all for the same data,
+        which get equal prior probabilities; a result of `select`; or a dict from names to results
+        of `sasa`.
+    criteria : bool, default False
+        Add what a paper reports beside the evidence. That takes a fit by EM for each row.
+    model : callable or dict, optional
+        For the criteria of your own models: the function that `select` was given, or a dict from
+        the results' names to their models.
 
     Returns
     -------
@@ -34,6 +43,10 @@ def compare(results: Mapping[Any, Result] | Result) -> pd.DataFrame:
         errors of the probabilities. For results of `sasa` the columns are ``score``,
         ``score_diff``, ``log_likelihood``, ``size``, ``agreement`` and ``warning``.
 
+        The criteria are the maximum ``log_likelihood``, the number of free ``parameters``, ``aic``
+        and ``bic`` (the smaller the better), the relative ``entropy`` (from 0 to 1, which means
+        that every row's class is sure), and ``smallest_class`` (as a share of the rows).
+
     Examples
     --------
     >>> y = mx.datasets.galaxy()
@@ -44,13 +57,25 @@ def compare(results: Mapping[Any, Result] | Result) -> pd.DataFrame:
                    log_evidence  log_bf  probability  warning
     three normals        -228.0     0.0          1.0    False
     one normal           -251.0   -23.0          0.0    False
+
+    A fit table:
+
+    >>> result = mx.select(mx.datasets.faithful()["waiting"], k=[1, 2, 3], random_seed=1)
+    >>> table = mx.compare(result, criteria=True).loc[[1, 2]]
+    >>> table[["log_likelihood", "parameters", "bic", "entropy", "smallest_class"]].round(1)
+       log_likelihood  parameters     bic  entropy  smallest_class
+    k
+    1         -1095.3           2  2201.8      1.0             1.0
+    2         -1034.0           5  2096.0      0.9             0.4
     """
     if is_result(results):
         table = _rows_by_k(groups_of(results))
     elif isinstance(results, Mapping) and results:
-        groups = {name: groups_of(result) for name, result in results.items()}
+        groups = {name: _for_one_k(groups_of(result)) for name, result in results.items()}
         _check_same_data(groups)
         if any("evidence" not in each and "sasa" in each for each in groups.values()):
+            if criteria:
+                raise ValueError("Results of mx.sasa have no criteria. Leave criteria= out.")
             return _rank_supports(groups)
         table = pd.DataFrame([_row(*item) for item in groups.items()], index=list(groups))
     else:
@@ -70,8 +95,24 @@ def compare(results: Mapping[Any, Result] | Result) -> pd.DataFrame:
     errors = pd.Series(stored_errors(table), table.index).to_dict()
     prior = [] if np.allclose(table["prior"], table["prior"].iloc[0], 1e-9, 0) else ["prior"]
     table = table[["log_evidence", "se", "log_bf", "dse", *prior, "probability", "warning"]]
+    if criteria and is_result(results):
+        rows = [criteria_for(groups_of(results), k, model, f"K={k}") for k in table.index]
+        table = table.join(pd.DataFrame(rows, table.index))
+    elif criteria:
+        models = model if isinstance(model, Mapping) else dict.fromkeys(groups, model)
+        rows = [criteria_for(groups[x], _k_of(groups[x]), models.get(x), x) for x in table.index]
+        table = table.join(pd.DataFrame(rows, table.index))
     table.attrs.update(reasons=reasons, probability_se=errors)
     return table
+
+
+def _for_one_k(groups: dict[str, xr.Dataset]) -> dict[str, xr.Dataset]:
+    """A result of `select` that has only one K needs none to be chosen."""
+    return {name: x.isel(k=0) if x.sizes.get("k") == 1 else x for name, x in groups.items()}
+
+
+def _k_of(groups: Mapping[str, xr.Dataset]) -> int | None:
+    return int(groups["evidence"]["k"]) if "k" in groups["evidence"].coords else None
 
 
 def _rows_by_k(groups: Mapping[str, xr.Dataset]) -> pd.DataFrame:

@@ -41,7 +41,7 @@ from pymc_mixml._evidence.posterior_k import (
     posterior_over,
     probability_errors,
 )
-from pymc_mixml.families._build import problem_from
+from pymc_mixml.families._build import Arrangement, problem_from
 from pymc_mixml.families._problem import Problem
 from pymc_mixml.families._table.artefacts import check_artefacts
 
@@ -77,10 +77,8 @@ def _problem(
     y_or_builder: Any,
     family: Any,
     concentration: float | None,
-    weights: Any,
     kinds: Any,
-    markov: bool,
-    series: Any,
+    arrangement: Arrangement,
 ) -> Problem | Builder:
     if is_model(y_or_builder):
         raise TypeError("select needs a model for each K. Pass a function from k to a pm.Model.")
@@ -92,14 +90,14 @@ def _problem(
             raise ValueError("The InferenceData must hold one observed variable. Pass the data.")
         (y_or_builder,) = observed.values()
     if callable(y_or_builder):
-        if markov or any(x is not None for x in (family, concentration, weights, kinds, series)):
+        if not arrangement.is_plain or any(x is not None for x in (family, concentration, kinds)):
             raise ValueError(
-                "family=, concentration=, markov=, series=, kinds= and weights= apply to data. Set "
-                "them in your function."
+                "family=, concentration=, markov=, series=, subject=, covariates=, kinds= and "
+                "weights= apply to data. Set them in your function."
             )
         return y_or_builder
     concentration = 1.0 if concentration is None else concentration
-    return problem_from(y_or_builder, family, concentration, weights, kinds, markov, series)
+    return problem_from(y_or_builder, family, concentration, kinds, arrangement)
 
 
 def select(
@@ -112,6 +110,8 @@ def select(
     kinds: Any = None,
     markov: bool = False,
     series: Any = None,
+    subject: Any = None,
+    covariates: Any = None,
     prior: Any = None,
     method: str = "auto",
     target_se: float | None = None,
@@ -136,8 +136,9 @@ def select(
     k : iterable of int, or "auto", default 1 to 6
         The numbers of components to compare. ``"auto"`` starts with 1 to 10, and extends the range
         until the largest K has a probability under 0.001.
-    family, concentration, weights, kinds, markov, series
+    family, concentration, weights, kinds, markov, series, subject, covariates
         For data, as in `mixture_model`. With ``markov=True``, K is the number of hidden states.
+        With ``covariates``, the evidence can be compared with that of the same data without them.
     prior : array_like, dict or callable, optional
         Prior weight of each K. Default: in proportion to 1 / K! for data with no ``family``, and
         otherwise equal.
@@ -200,7 +201,7 @@ def select(
     executor = resolve_executor(executor)
     is_default = target_se is None and method == "auto" and len(ks) > 1
     may_need_chains = (is_default or method == "partitions") and not (
-        callable(y_or_builder) or markov
+        callable(y_or_builder) or markov or covariates is not None
     )
     # An executor's workers have one core each, unless the user says otherwise.
     job_threads = 1 if executor is not None and cores is None else threads
@@ -209,7 +210,8 @@ def select(
         compiling_ahead(may_need_chains and threads > 1) as when_compiled,
     ):
         update(0, "reading the data")
-        problem = _problem(y_or_builder, family, concentration, weights, kinds, markov, series)
+        arrangement = Arrangement(weights, markov, series, subject, covariates)
+        problem = _problem(y_or_builder, family, concentration, kinds, arrangement)
         settings = Settings(np.random.default_rng([seed, 0]), budget=budget, cores=threads)
         settings = replace(settings, executor=executor, report=lambda note: update(0, note))
         source = _source(problem, method, options)
@@ -235,7 +237,7 @@ def select(
     try:
         if isinstance(problem, Problem) and has_kernels:
             stored = _family_draws(problem, answer, group, jobs)
-        if is_inferred and is_plain:
+        if is_inferred and is_plain and subject is None:
             best = int(group["probability"].idxmax())
             check_artefacts(problem, best, stored[best], threads)
     except KeyboardInterrupt:
@@ -265,7 +267,7 @@ def _source(problem: Problem | Builder, method: str, options: dict[str, Any]) ->
         is_whole = problem.has_kernels and problem.mixture(1).gaps is None
         if is_whole and method in ("auto", "smc") and not options:
             return MarkovMixtures(problem)
-    elif problem.has_kernels and method in KERNEL_METHODS:
+    elif problem.has_kernels and problem.covariates is None and method in KERNEL_METHODS:
         return Mixtures(problem.mixture, method, options)
     return Models(problem.model, method, options)
 

@@ -15,7 +15,7 @@ from pymc_mixml._pymc.graph.components import mixing_potentials, readable_mixtur
 from pymc_mixml._pymc.graph.probe import NotRecognised
 from pymc_mixml._pymc.graph.structure import find_mixtures, is_discrete, with_ancestors
 from pymc_mixml._pymc.recognition.parsed_model import ParsedModel
-from pymc_mixml.families._readers import read_mixture
+from pymc_mixml.families._readers import as_built, read_mixture
 
 
 def _has_forward_pass(model: pm.Model) -> bool:
@@ -39,6 +39,8 @@ def mixture_variables(model: pm.Model) -> list[Any]:
 
 def parse_for_kernels(model: pm.Model, only: Collection[Any] | None = None) -> ParsedModel | None:
     """As much of the first mixture as has closed-form kernels, if any of it has."""
+    if (parsed := as_built(model)) is not None and set(parsed.owned) <= set(only or parsed.owned):
+        return parsed
     structures = find_mixtures(model)
     if not structures or any(rv.name.endswith("_unobserved") for rv in model.free_RVs):
         return None

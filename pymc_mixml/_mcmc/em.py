@@ -1,14 +1,16 @@
 """`em`: maximum-likelihood and MAP fits from many starts, with their distinct modes and criteria.
 
 The iteration itself is in _conjugate/em.py, or for any other model in generalised_em.py. With L the
-likelihood at a mode t, d free parameters, n observations and responsibilities r_ik, the criteria
-are
+likelihood at a mode t, d free parameters, n observations (or subjects) and responsibilities r_ik,
+the criteria are
 
+    AIC = 2 d - 2 log L                        (Akaike, 1974),
     BIC = d log n - 2 log L                    (Schwarz, 1978),
     ICL = BIC - 2 sum_ik r_ik log r_ik         (Biernacki, Celeux and Govaert, 2000),
     CS = log p(S) + log L - log p(S | t)       (Cheeseman and Stutz, 1996),
 
-where S is the data completed by their expected allocations, and p(S) integrates t out.
+where S is the data completed by their expected allocations, and p(S) integrates t out. The relative
+entropy is 1 + sum_ik r_ik log r_ik / (n log K) (Ramaswamy et al., 1993).
 """
 
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
@@ -20,6 +22,7 @@ import xarray as xr
 from scipy.optimize import linear_sum_assignment
 from scipy.special import xlogy
 
+from pymc_mixml._conjugate.concomitant import Concomitant
 from pymc_mixml._conjugate.em import fit
 from pymc_mixml._conjugate.gibbs.chains import dispersed_starts
 from pymc_mixml._conjugate.mixture import Draws, Mixture
@@ -41,6 +44,8 @@ from pymc_mixml._pymc.graph.indirect import with_allocations
 from pymc_mixml._pymc.graph.structure import is_allocation, observations
 from pymc_mixml._pymc.recognition.parsed_model import ParsedModel
 from pymc_mixml._pymc.recognition.verify import require_right_parse
+from pymc_mixml.families._problem import Problem
+from pymc_mixml.families._readers import as_built, read_whole_model
 
 _VARIANTS = ("exact", "monte_carlo", "stochastic")
 # Two starts reached one mode if their objectives differ by less than this, in nats;
@@ -49,6 +54,15 @@ _SAME_OBJECTIVE = 1e-4
 _SAME_RESPONSIBILITIES = 0.1
 # How close the objectives must be for that, after exact and after simulated E steps.
 _SLACK, _SIMULATED_SLACK, _COMPARED_ROWS = 0.1, 2.0, 500
+
+
+# Those of a fit table.
+CRITERIA = ("log_likelihood", "parameters", "aic", "bic", "entropy", "smallest_class")
+_STARTS, _ITERATIONS, _TOLERANCE = 20, 2000, 1e-8
+
+
+class Collapsed(ValueError):
+    """No start has reached a maximum."""
 
 
 class _Request(NamedTuple):
@@ -107,7 +121,7 @@ def _distinct_modes(
         else:
             modes[start] = 1
     if not modes:
-        raise ValueError(
+        raise Collapsed(
             f"In all {len(objective)} starts a component collapsed onto a few or tied "
             "observations, where the objective is unbounded. Use fewer components, or "
             "objective='map' with a prior that keeps scales and weights from zero."
@@ -125,9 +139,20 @@ def _criteria(
     log_likelihood: np.ndarray, parameters: int, tables: Iterable[np.ndarray]
 ) -> dict[str, np.ndarray]:
     """For each mode, from its responsibilities, (n, K)."""
-    sizes, entropy = np.array([(len(r), -xlogy(r, r).sum()) for r in tables]).T
-    bic = parameters * np.log(sizes) - 2 * log_likelihood
-    return {"log_likelihood": log_likelihood, "bic": bic, "icl": bic + 2 * entropy}
+    n, k, entropy, smallest = np.array(
+        [(*r.shape, -xlogy(r, r).sum(), r.mean(axis=0).min()) for r in tables]
+    ).T
+    bic = parameters * np.log(n) - 2 * log_likelihood
+    return {
+        "log_likelihood": log_likelihood,
+        "parameters": np.full(len(n), parameters),
+        "aic": 2 * parameters - 2 * log_likelihood,
+        "bic": bic,
+        "icl": bic + 2 * entropy,
+        # One component leaves no doubt about any row.
+        "entropy": (1 - entropy / (n * np.log(k.clip(2)))).clip(0, 1),
+        "smallest_class": smallest,
+    }
 
 
 def _whole_parse(model: pm.Model, objective: str) -> ParsedModel | None:
@@ -136,7 +161,7 @@ def _whole_parse(model: pm.Model, objective: str) -> ParsedModel | None:
     check_no_missing_values(model)
     if not has_student_rows(model):
         mixture_variables(model)
-    parsed = parse_for_kernels(model)
+    parsed = as_built(model, with_covariates=True) or parse_for_kernels(model)
     if parsed is None or not parsed.complete:
         return None
     return None if objective == "map" and parsed.mixture.has_hyperprior else parsed
@@ -171,9 +196,8 @@ def _by_kernels(parsed: ParsedModel, request: _Request, rng: np.random.Generator
         values[parsed.structure.allocation.name] = np.array([r.argmax(axis=1) for r in tables()])
     values = {name: x for name, x in values.items() if name not in parsed.binding.hyper.names}
     log_likelihood, statistics = mixture.expectation(best)
-    parameters = mixture.components.free_parameters + (mixture.k - 1) * (not mixture.fixed_weights)
-    criteria = _criteria(log_likelihood, parameters, tables())
-    if not mixture.has_hyperprior:
+    criteria = _criteria(log_likelihood, mixture.free_parameters, tables())
+    if not (mixture.has_hyperprior or isinstance(mixture, Concomitant)):
         complete = np.sum(mixture.natural(best) * statistics, axis=(1, 2))
         criteria["cheeseman_stutz"] = mixture.log_joint(statistics) + log_likelihood - complete
     return _Found(
@@ -219,6 +243,26 @@ def _by_density(model: pm.Model, request: _Request, rng: np.random.Generator) ->
     return _Found(modes, traces, objective, np.array(converged), values, criteria, tables[0])
 
 
+def criteria_of(
+    model: pm.Model, draws: Mapping[str, np.ndarray] | None, rng: np.random.Generator
+) -> tuple[dict[str, float], bool]:
+    """At the best maximum of the likelihood, and whether EM converged there.
+
+    ``draws`` of the free variables, (S, ...) each, are further starts. A plain distribution counts
+    as one component.
+    """
+    model, known = with_allocations(model), dict(draws or {})
+    count = len(next(iter(known.values()), ()))
+    initvals = [{name: x[i] for name, x in known.items()} for i in range(count)] + [{}] * _STARTS
+    options = _ITERATIONS, _TOLERANCE, resolve_cores(None), False
+    request = _Request(False, "exact", len(initvals), initvals, *options)
+    with naming_faults(model):
+        parsed = as_built(model, with_covariates=True) or read_whole_model(model)
+        found = _by_kernels(parsed, request, rng) if parsed else _by_density(model, request, rng)
+    best = next(iter(found.modes))
+    return {name: found.criteria[name][0] for name in CRITERIA}, bool(found.converged[best])
+
+
 def em(
     *,
     model: pm.Model | None = None,
@@ -227,7 +271,7 @@ def em(
     starts: int | None = None,
     initvals: Mapping[Any, Any] | Sequence[Mapping[Any, Any]] | None = None,
     max_iterations: int | None = None,
-    tolerance: float = 1e-8,
+    tolerance: float = _TOLERANCE,
     random_seed: RandomSeed = None,
     cores: int | None = None,
     progressbar: bool = True,
@@ -266,10 +310,12 @@ def em(
     InferenceData or DataTree
         The group ``estimate`` has the model's variables along ``mode``, best first. The group
         ``em`` has, along ``mode``: ``objective``, ``log_likelihood``, ``starts``, ``converged``,
-        and the criteria ``bic`` and ``icl`` (lower is better) and ``cheeseman_stutz`` (higher is
+        ``parameters``, the relative ``entropy``, the share of the ``smallest_class``, and the
+        criteria ``aic``, ``bic`` and ``icl`` (lower is better) and ``cheeseman_stutz`` (higher is
         better; for closed-form M steps), which are not evidences.
         For the best mode it has ``responsibility``, (n, K), and
         ``trace``, the objective by iteration. ``collapsed`` counts the starts left out.
+        `summary` and `membership` take the result, and describe its best mode.
 
     References
     ----------
@@ -290,9 +336,11 @@ def em(
     check_choice(variant, _VARIANTS, "variant")
     rng = np.random.default_rng(seed)
     if starts is None:
-        starts = 20 if initvals is None else 1 if isinstance(initvals, Mapping) else len(initvals)
+        starts = (
+            _STARTS if initvals is None else 1 if isinstance(initvals, Mapping) else len(initvals)
+        )
     if max_iterations is None:
-        max_iterations = 2000 if variant == "exact" else 100
+        max_iterations = _ITERATIONS if variant == "exact" else 100
     count = check_positive_integer(starts, "starts")
     iterations = check_positive_integer(max_iterations, "max_iterations")
     with naming_faults(model):
@@ -319,7 +367,10 @@ def em(
         objective=objective,
         variant=variant,
         random_seed=seed,
-        note="bic, icl and cheeseman_stutz are criteria, not evidences; see mx.evidence.",
+        note="aic, bic, icl and cheeseman_stutz are criteria, not evidences; see mx.evidence.",
     )
     groups = {"em": group, "estimate": labelled(values, model, ["mode"])}
+    problem = Problem.behind(model)
+    if problem is not None and problem.is_all_of(model):
+        groups["family"] = problem.to_groups()["family"]
     return make_result(groups | data_groups(model))

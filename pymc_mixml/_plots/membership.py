@@ -20,12 +20,13 @@ from pymc_mixml._plots.shared import (
     wrapped,
 )
 from pymc_mixml._plots.states import draw_states
+from pymc_mixml._plots.trajectories import default_times, draw_trajectories
 from pymc_mixml._workflow.fitted import Fitted
 from pymc_mixml._workflow.membership import for_coclustering, of_data, together
 from pymc_mixml._workflow.sources import Source
 from pymc_mixml.families._categories.items import Categories
 
-_KINDS = ("data", "pairs", "bars", "states", "coclustering")
+_KINDS = ("data", "pairs", "bars", "states", "trajectories", "coclustering")
 # Columns in a pairs view: by default, and at most.
 _PAIRED, _MOST_PAIRED = 5, 12
 # Characters in a line of a column's name there.
@@ -55,18 +56,22 @@ def plot_membership(
     ----------
     idata, model, k, draws, cores, var_name, random_seed, progressbar
         As in `membership`.
-    kind : {"data", "pairs", "bars", "states", "coclustering"}, optional
+    kind : {"data", "pairs", "bars", "states", "trajectories", "coclustering"}, optional
         ``"data"`` draws two columns coloured by cluster, with uncertain points hollow, or each
         component's probability along one column. ``"pairs"`` draws every pair of columns, with
         histograms on the diagonal. ``"bars"`` stacks each observation's probabilities.
         ``"states"`` stacks them in the order of the rows, under the first column of the data.
         ``"coclustering"`` draws the probability that each two observations share a component.
-        Default: ``"states"`` for a Markov chain, ``"bars"`` for a table of discrete values, and
-        otherwise ``"data"``.
+        ``"trajectories"`` draws each subject as a line along ``x``, under each class's mean, which
+        for a regression has a 94% band.
+        Default: ``"states"`` for a Markov chain, ``"bars"`` for a table of discrete values,
+        ``"trajectories"`` for any other data with subjects, and otherwise ``"data"``.
     columns : column names, optional
         Default: the first two; for pairs, the five in which the clusters differ most.
     x : array_like of shape (n,), optional
-        A covariate to draw the data against, as for a mixture of regressions.
+        A covariate to draw the data against, as for a mixture of regressions. For trajectories it
+        may be the name of one of the regression's. Their default is the first that varies within
+        subjects, or else the order of a subject's rows.
     ax : matplotlib Axes, optional
         For pairs, a square array of them.
 
@@ -86,11 +91,14 @@ def plot_membership(
     fit = for_coclustering(source) if kind == "coclustering" else source.fitted()
     if kind == "states" or (kind is None and fit.own_rows.table.paths is not None):
         return draw_states(axes(ax), fit, columns)
+    has_subjects = fit.own_rows.is_by_subject
+    if kind == "trajectories" or (kind is None and has_subjects and not _are_items(fit)):
+        return _draw_subjects(ax, fit, columns, x)
     # A row is drawn as often as it counts.
     rows = np.repeat(np.arange(len(fit.own_rows.places)), fit.own_rows.frequency)
     probability, labels = of_data(fit)[rows], fit.labels
     if kind is None:
-        has_data = fit.has_separate_rows and not (fit.discrete and fit.data.ndim == 2)
+        has_data = fit.has_separate_rows and not _are_items(fit)
         kind = "data" if has_data or columns is not None or x is not None else "bars"
     if kind == "coclustering":
         return _draw_matrix(
@@ -123,6 +131,21 @@ def plot_membership(
     name_axes(ax, shown[0].name, shown[1].name if len(shown) == 2 else "probability")
     component_legend(ax, loc="best")
     return ax
+
+
+def _are_items(fit: Fitted) -> bool:
+    return fit.discrete and fit.data.ndim == 2
+
+
+def _draw_subjects(ax: Any, fit: Fitted, columns: Any, x: Any) -> Any:
+    if fit.problem is None or fit.problem.subjects is None:
+        raise ValueError("kind='trajectories' needs subjects. Pass subject= to mx.select.")
+    if x is None or isinstance(x, str):
+        name, times = default_times(fit.problem, x)
+    else:
+        name, times = getattr(x, "name", None) or "x", _covariate(fit, x)
+        _check_rows(name, times, fit.data)
+    return draw_trajectories(axes(ax), fit, columns, name, times)
 
 
 class _Column(NamedTuple):

@@ -141,6 +141,8 @@ def plot_profiles(
         if standardise is None:
             standardise = _needs_standardising(fit, points, list(lines))
         _draw_lines(panels[0], points, components, standardise, ci_prob)
+        if fit.is_point:
+            panels[0].set_ylabel(panels[0].get_ylabel().partition("(")[0].strip())
     if bars:
         items.draw_items(panels[-1], bars, components)
     return panels[0]

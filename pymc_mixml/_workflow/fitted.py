@@ -6,15 +6,19 @@ There are two kinds. `of_family` works on arrays, for a family with closed-form 
 
 from abc import ABC, abstractmethod
 from collections.abc import Iterator, Mapping
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
+from pymc_mixml._conjugate.logit import Logit
 from pymc_mixml._core.doubts import Verdict
 from pymc_mixml._core.frames import rows_like
+from pymc_mixml._numerics.averages import log_sum
 from pymc_mixml._workflow.responsibilities import Responsibilities
 from pymc_mixml.families._base import Entry
+from pymc_mixml.families._covariates import SLOPE
 from pymc_mixml.families._problem import Problem
 
 
@@ -26,6 +30,14 @@ class OwnRows(NamedTuple):
     places: np.ndarray
     frequency: np.ndarray
     index: Any
+    # Whether a column is a subject, all of whose rows have one allocation.
+    is_by_subject: bool = False
+
+    @property
+    def counts(self) -> np.ndarray:
+        """How many allocations each column stands for."""
+        counts = np.bincount(self.places, self.frequency, self.table.n).astype(np.int64)
+        return counts.clip(max=1) if self.is_by_subject else counts
 
 
 class Rows(NamedTuple):
@@ -66,6 +78,8 @@ class Fitted(ABC):
     names: Mapping[int, str] = {}
     # For a family's hidden Markov model, (S, K, K).
     transitions: np.ndarray | None = None
+    # Whether its one draw is an estimate from `em`.
+    is_point: bool = False
 
     # Those below are worked out on demand. From ``name`` on, they need a readable mixture.
     k: int
@@ -119,13 +133,52 @@ class Fitted(ABC):
 
     def weights(self, sizes: np.ndarray, rng: np.random.Generator) -> np.ndarray:
         """Draws of the weights, (S, K). ``sizes`` are draws of the groups' numbers of rows."""
-        return self.values.get("w", np.ones((1, 1)))
+        return self.mean_weights
+
+    @cached_property
+    def _coefficients(self) -> np.ndarray | None:
+        """If a family's weights depend on covariates: the logit's, (S, K, Q)."""
+        if self.problem is None or self.problem.covariates is None or SLOPE not in self.values:
+            return None
+        return np.concatenate([np.log(self.values["w"])[..., None], self.values[SLOPE].mT], axis=-1)
+
+    @cached_property
+    def mean_weights(self) -> np.ndarray:
+        """A family's, averaged over the data's covariates, (S, K)."""
+        if self.problem is None or self._coefficients is None:
+            return self.values.get("w", np.ones((self.size, 1)))
+        logit = Logit.of(self.problem.scaled_covariates, self.k, self.problem.concentration)
+        return logit.mean_weights(self._coefficients)
+
+    def log_weights_at(self, covariates: np.ndarray | None, draws: np.ndarray) -> np.ndarray:
+        """A family's: (S, K, m) for m rows of covariates, and (S, K, 1) for none."""
+        means = np.log(self.mean_weights[draws])[..., None]
+        design = self.problem.design if self.problem else None
+        if covariates is None or design is None or self._coefficients is None:
+            return means
+        coefficients = self._coefficients[draws]
+        odds = coefficients[..., :1] + coefficients[..., 1:] @ design.scaled(covariates).T
+        is_unknown = np.isnan(covariates).any(axis=1) & (not design.incomplete)
+        return np.where(is_unknown, means, odds - log_sum(odds, 1)[:, None])
+
+    def log_weights(self, draws: np.ndarray) -> np.ndarray:
+        """Those behind the table of `own_rows`, (S, K, n) or if rows do not differ (S, K, 1)."""
+        if self.problem is None or self.problem.covariates is None:
+            return self.log_weights_at(None, draws)
+        first = np.unique(self.own_rows.places, return_index=True)[1]
+        return self.log_weights_at(self.problem.covariates.values[first], draws)
+
+    @property
+    def component_values(self) -> dict[str, np.ndarray]:
+        """Those of ``values`` that a family's components may have."""
+        others = self.problem.weight_names if self.problem else ()
+        return {name: x for name, x in self.values.items() if name not in others}
 
     def profile(self, rng: np.random.Generator) -> Iterator[Entry]:
         """The components' parameters for each column."""
         assert self.problem is not None
         family = self.problem.family
-        return family._profile(family._parameters(self.values), self.problem.data.columns)
+        return family._profile(family._parameters(self.component_values), self.problem.data.columns)
 
 
 def are_empty(values: np.ndarray) -> np.ndarray:

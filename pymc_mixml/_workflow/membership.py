@@ -22,6 +22,7 @@ from pymc_mixml._core.runtime import RandomSeed, checkpoint
 from pymc_mixml._workflow.fitted import Fitted, Rows, are_empty
 from pymc_mixml._workflow.indexed import flat, with_index
 from pymc_mixml._workflow.sources import Source
+from pymc_mixml.families._subjects import SUBJECT
 
 # Rows of responsibilities gathered for one update of the co-clustering matrix.
 _ROWS_PER_PRODUCT = 512
@@ -68,10 +69,16 @@ def together(fit: Fitted, places: np.ndarray) -> np.ndarray:
         rows = part.reshape(-1, table.n)
         total += rows.T @ rows
         checkpoint()
-    total = total[np.ix_(places, places)]
     total /= fit.size
+    if fit.own_rows.is_by_subject:
+        np.fill_diagonal(total, 1.0)
+    total = total[np.ix_(places, places)]
     np.fill_diagonal(total, 1.0)
     return total
+
+
+def _in_empty_subjects(is_empty: np.ndarray, subjects: np.ndarray) -> np.ndarray:
+    return np.bincount(subjects, ~is_empty)[subjects] == 0
 
 
 def _empty_in_data(fit: Fitted) -> np.ndarray:
@@ -83,7 +90,11 @@ def _empty_in_data(fit: Fitted) -> np.ndarray:
         and "y" in (origin := fit.problem.origin).left_out
     ):
         is_empty[origin.frequency == 0] = are_empty(origin.left_out["y"])
-    return is_empty
+    return (
+        _in_empty_subjects(is_empty, fit.own_rows.places)
+        if fit.own_rows.is_by_subject
+        else is_empty
+    )
 
 
 def _described(fit: Fitted, probability: np.ndarray, is_empty: np.ndarray) -> xr.Dataset:
@@ -115,15 +126,18 @@ def membership(
     Parameters
     ----------
     idata : InferenceData or DataTree
-        A result of `select` or `evidence`; the pair that `posterior` returns; or draws from any
-        sampler, which are relabelled first unless they have been.
+        A result of `select` or `evidence`; the pair that `posterior` returns; draws from any
+        sampler, which are relabelled first unless they have been; or a result of `em`, whose best
+        mode is then the only draw.
     y : array_like of shape (m,) or (m, d), optional
         New observations to classify, which may have missing cells. Columns are matched by name.
         A table can also hold the covariates beside the response, or several observed variables
         that share one allocation, each under its name in the model. Default: the model's data.
     given : dict, optional
         The new observations' values of the model's ``pm.Data``, by name: ``"x"`` for
-        ``Regression``, ``"n"`` for ``Binomial`` and ``"exposure"`` for ``Poisson``.
+        ``Regression``, ``"n"`` for ``Binomial`` and ``"exposure"`` for ``Poisson``; and
+        ``"subject"`` or ``"covariates"`` if `select` was given those. Without them, each new row
+        is a new subject, and has the data's mean weights.
     model : pymc.Model, optional
         Default: the model on the context stack. For a result of `select`, as in `posterior`.
     k : int, optional
@@ -148,7 +162,8 @@ def membership(
         ``probability`` (observation, component); ``cluster`` (observation,), the most probable
         component, or -1 for a row with no value at all ("" among names); and on request
         ``coclustering`` (observation, observation_bis). The
-        observations are labelled by the data's index. The attributes ``reliable`` and ``reason``
+        observations are labelled by the data's index. With subjects, each row has its subject's
+        probabilities, and a coordinate ``subject``. The attributes ``reliable`` and ``reason``
         hold the verdict on the draws.
 
     Examples
@@ -173,11 +188,15 @@ def membership(
     if y is not None:
         fit = source.fitted(same_data=False)
         rows, index, _ = fit.read(y, "y", given)
-        return with_index(
-            _described(fit, of_new(fit, rows), are_empty(rows.values)), "observation", index
-        )
+        is_empty = are_empty(rows.values)
+        if fit.problem and SUBJECT in rows.given:
+            is_empty = _in_empty_subjects(is_empty, rows.given[SUBJECT])
+        return with_index(_described(fit, of_new(fit, rows), is_empty), "observation", index)
     fit = for_coclustering(source) if coclustering else source.fitted()
     result, index = _described(fit, of_data(fit), _empty_in_data(fit)), fit.own_rows.index
+    if fit.problem and fit.problem.subjects and fit.own_rows.is_by_subject:
+        name = "subject_label" if SUBJECT in getattr(index, "names", ()) else SUBJECT
+        result = result.assign_coords({name: ("observation", fit.problem.subjects.labels)})
     if coclustering:
         matrix = ("observation", "observation_bis"), together(fit, fit.own_rows.places)
         result = result.assign(coclustering=matrix).assign_coords(observation_bis=flat(index))

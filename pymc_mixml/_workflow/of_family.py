@@ -81,16 +81,13 @@ class FamilyFit(Fitted):
             values[~counts] = 0.0 if self.discrete else self.data[0]
         components = self._family._for_rows(values.astype(float), given, self.data, self.k)
         mixture = Mixture(components, np.ones(self.k))
-        some = (
-            self.values
-            if len(draws) == self.size
-            else {n: x[draws] for n, x in self.values.items()}
-        )
+        some = self.values | {"w": self.mean_weights}
+        some = some if len(draws) == self.size else {n: x[draws] for n, x in some.items()}
         drawn = self.problem.binding(mixture).from_variables(some, draws.shape)
         return mixture, mixture.natural(drawn), counts
 
     def _log_weights(self, draws: np.ndarray) -> np.ndarray:
-        return np.log(self.values["w"][draws]) if self.k > 1 else np.zeros((len(draws), 1))
+        return np.log(self.mean_weights[draws])
 
     def _users_rows(self) -> Rows:
         """One for each that the user gave, whatever its weight."""
@@ -236,7 +233,8 @@ class FamilyFit(Fitted):
         return LogDensity(*map(np.hstack, zip(*parts, strict=True)))
 
     def log_margin(self, rows: Rows, draws: np.ndarray, columns: list[int]) -> LogDensity:
-        parameters = self._family._parameters({name: x[draws] for name, x in self.values.items()})
+        values = {name: x[draws] for name, x in self.component_values.items()}
+        parameters = self._family._parameters(values)
         own = [self._places[position] for position in columns]
         mu, root = parameters["mu"][..., own], parameters["root"][:, :, own]
         root = root[..., None] * np.eye(len(own)) if root.ndim == 3 else root

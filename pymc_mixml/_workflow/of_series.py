@@ -57,10 +57,3 @@ class SeriesFit(FamilyFit):
 
     def mean_responsibilities(self) -> np.ndarray:
         return self.own_rows.table.mean(self.size)
-
-
-def family_fit(
-    problem: Problem, k: int, values: dict[str, np.ndarray], verdict: Verdict, cores: int
-) -> FamilyFit:
-    kind = SeriesFit if problem.series is not None and k > 1 else FamilyFit
-    return kind(problem, k, values, verdict, cores)

@@ -12,6 +12,7 @@ import numpy as np
 import pymc as pm
 
 from pymc_mixml._conjugate.allocations import statistics_from
+from pymc_mixml._conjugate.concomitant import Concomitant
 from pymc_mixml._conjugate.draws.extension import LONG_CHAINS, Extended, extended
 from pymc_mixml._conjugate.draws.labels import relabelled
 from pymc_mixml._conjugate.draws.mixing import FEWEST_JUDGED
@@ -21,7 +22,7 @@ from pymc_mixml._conjugate.search.modes import find_modes
 from pymc_mixml._core.allocations import stored_allocations
 from pymc_mixml._core.compat import groups_of, is_model
 from pymc_mixml._core.doubts import Code
-from pymc_mixml._core.draws import stored_draws
+from pymc_mixml._core.draws import UNRELIABLE_EVIDENCE, stored_draws
 from pymc_mixml._core.estimate import Settings, StoredDraws
 from pymc_mixml._core.runtime import RandomSeed, resolve_seed
 from pymc_mixml._mcmc.idata_options import IdataOptions
@@ -43,7 +44,7 @@ from pymc_mixml._workflow.model.variables import component_parameters
 from pymc_mixml._workflow.relabel import as_labelled, find_orders, unchanged, with_orders
 from pymc_mixml._workflow.selection import Groups, only_k
 from pymc_mixml.families._problem import Problem
-from pymc_mixml.families._readers import read_whole_model
+from pymc_mixml.families._readers import as_built, read_whole_model
 
 # Nominal seconds for the search for modes, and the budget of the chains that weigh them.
 _SEARCH, _SEARCH_BUDGET = 2.0, 20.0
@@ -51,7 +52,8 @@ _SEARCH, _SEARCH_BUDGET = 2.0, 20.0
 
 def seed_of(groups: Groups, random_seed: RandomSeed) -> int:
     """By default the result's own, so that every call gives the same draws."""
-    stored = groups["evidence"].attrs.get("random_seed")
+    seeded = (groups[name] for name in ("evidence", "em", "posterior") if name in groups)
+    stored = next(seeded).attrs.get("random_seed")
     return resolve_seed(stored if random_seed is None else random_seed)
 
 
@@ -72,12 +74,26 @@ def by_kernels(
         starts = starts.take(evenly(starts.shape[0], LONG_CHAINS)) if codes else starts
         return extended(mixture, starts, count, settings), kept
     settings = replace(settings, budget=_SEARCH_BUDGET)
+    if isinstance(mixture, Concomitant):
+        return _with_covariates(mixture, kept, starts is None, count, settings), kept
     allocations, is_own = stored_allocations(groups, mixture.n, mixture.k)
     known = np.empty(0) if allocations is None else statistics_from(mixture, allocations)
     modes = find_modes(mixture, _SEARCH, settings.rng, known)
     if starts is None:
         starts = weighed_starts(mixture, settings, modes, LONG_CHAINS, [known] if is_own else [])
     return extended(mixture, starts, count, settings, modes), kept
+
+
+def _with_covariates(
+    mixture: Concomitant, kept: Draws | None, is_doubted: bool, count: int, settings: Settings
+) -> Extended:
+    """Only the evidence weighs this mixture's modes, so a doubt about that stays."""
+    if kept is None:
+        raise ValueError(
+            f"The result has no draws for K={mixture.k}. Run mx.select with that K among k=."
+        )
+    found = extended(mixture, kept.take(evenly(kept.shape[0], LONG_CHAINS)), count, settings)
+    return found._replace(doubts=[*found.doubts, UNRELIABLE_EVIDENCE if is_doubted else None])
 
 
 def model_for(groups: Groups, k: int, builder: Any) -> pm.Model:
@@ -137,7 +153,8 @@ def sample_at(
         )
         return replace(Fit.of(groups_of(idata), given, var_name), plain=True)
     is_family = builder is None and "family" in groups
-    parsed, stored = read_whole_model(model), _stored_for(groups, k, model)
+    parsed = as_built(model, with_covariates=True) or read_whole_model(model)
+    stored = _stored_for(groups, k, model)
     if parsed is None:
         sampled = _by_slices(model, stored, request, rng)
     else:

@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from scipy.special import softmax
 
 from pymc_mixml._core.compat import Result
 from pymc_mixml._core.runtime import RandomSeed, resolve_seed
@@ -16,25 +17,43 @@ from pymc_mixml._numerics.resampling import draw_rows
 from pymc_mixml._workflow.fitted import Fitted
 from pymc_mixml._workflow.sources import Ensemble, Source
 from pymc_mixml.families._categories.items import Categories
+from pymc_mixml.families._covariates import SLOPE
 from pymc_mixml.families._problem import Problem
 
 # The most parameters that are gathered for the rows at once.
 _NUMBERS = 2**22
 
 
-def _random_rows(
-    fit: Fitted, problem: Problem, given: dict[str, np.ndarray], n: int, rng: np.random.Generator
-) -> tuple[np.ndarray, np.ndarray]:
-    """Their values, and their components."""
-    draws = rng.integers(fit.size, size=n)
-    labels = draw_rows(fit.values.get("w", np.ones((fit.size, 1)))[draws].T, rng)
-    parameters, parts = problem.family._parameters(fit.values), []
-    size = sum(x[0, 0].size for x in parameters.values())
+def rows_given(
+    problem: Problem,
+    parameters: dict[str, np.ndarray],
+    draws: np.ndarray,
+    labels: np.ndarray,
+    given: dict[str, np.ndarray],
+    rng: np.random.Generator,
+) -> np.ndarray:
+    """One for each of n draws and components, from a family's parameters, (S, K, ...) each."""
+    n, size, parts = len(labels), sum(x[0, 0].size for x in parameters.values()), []
     for rows in np.array_split(np.arange(n), min(n, -(-n * size // _NUMBERS))):
         own = {name: x[draws[rows], labels[rows] % x.shape[1]] for name, x in parameters.items()}
         some = {name: x[rows] for name, x in given.items()}
         parts.append(problem.family._random(own, some, problem.data, rng))
-    return np.concatenate(parts), labels
+    return np.concatenate(parts)
+
+
+def _random_rows(
+    fit: Fitted, problem: Problem, rows: np.ndarray, rng: np.random.Generator
+) -> tuple[np.ndarray, np.ndarray]:
+    """Their values and their components, with the covariates of these rows of the data."""
+    draws = rng.integers(fit.size, size=len(rows))
+    weights = fit.mean_weights[draws]
+    if problem.covariates is not None and problem.design is not None and fit.k > 1:
+        x = problem.design.scaled(problem.covariates.values[problem.origin.rows[rows]])
+        odds = np.einsum("it,itk->ik", x, fit.values[SLOPE][draws])
+        weights = softmax(np.log(fit.values["w"][draws]) + odds, axis=1)
+    labels, parameters = draw_rows(weights.T, rng), problem.family._parameters(fit.component_values)
+    given = {name: x[rows] for name, x in problem.family._given().items()}
+    return rows_given(problem, parameters, draws, labels, given, rng), labels
 
 
 def _column(values: np.ndarray, levels: Categories, kind: str, is_whole: bool) -> Any:
@@ -60,8 +79,7 @@ def simulated(fits: Ensemble, n: int, rng: np.random.Generator) -> tuple[pd.Data
     chosen = rng.choice(len(fits), n, p=[weight for _, weight in fits])
     for i in np.unique(chosen):
         own = chosen == i
-        some = {name: x[own] for name, x in given.items()}
-        values[own], labels[own] = _random_rows(fits[i][0], problem, some, int(own.sum()), rng)
+        values[own], labels[own] = _random_rows(fits[i][0], problem, rows[own], rng)
     types = problem.origin.columns or [(name, "") for name in first.columns or ["y"]]
     kinds = problem.family._columns(first.columns)
     are_whole = [not x.is_normal for x in kinds] or [first.discrete] * len(types)
@@ -71,6 +89,8 @@ def simulated(fits: Ensemble, n: int, rng: np.random.Generator) -> tuple[pd.Data
         for (name, dtype), x, levels, is_whole in described
     }
     covariates = problem.family._given_columns(given)
+    if problem.covariates is not None:
+        covariates |= problem.covariates.take(problem.origin.rows[rows]).columns()
     return pd.DataFrame(columns | {n: x for n, x in covariates.items() if n not in columns}), labels
 
 
@@ -105,7 +125,7 @@ def simulate(
     DataFrame of shape (n, columns)
         With the data's columns and categories, and no gaps. Measurements are not rounded. Any
         covariates, exposures or numbers of trials come from random rows of the data, and follow as
-        further columns.
+        further columns. Each row is of a new subject.
 
     Examples
     --------

@@ -8,6 +8,7 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
+import xarray as xr
 
 from pymc_mixml._conjugate.draws.labels import relabelled
 from pymc_mixml._core.compat import groups_of, is_model, with_model
@@ -23,7 +24,9 @@ from pymc_mixml._pymc.recognition.draws import check_same_data
 from pymc_mixml._workflow.fitted import Fitted
 from pymc_mixml._workflow.model.fit import Fit
 from pymc_mixml._workflow.model.fitted import ModelFit
-from pymc_mixml._workflow.of_series import family_fit
+from pymc_mixml._workflow.of_family import FamilyFit
+from pymc_mixml._workflow.of_series import SeriesFit
+from pymc_mixml._workflow.of_subjects import SubjectFit
 from pymc_mixml._workflow.relabel import identified
 from pymc_mixml._workflow.sampling import by_kernels, numbered_along_data, sample_at, seed_of
 from pymc_mixml._workflow.selection import (
@@ -49,6 +52,25 @@ _MINOR = 0.05
 
 # Fits with their posterior probabilities.
 Ensemble = list[tuple[Fitted, float]]
+
+
+def family_fit(
+    problem: Problem, k: int, values: dict[str, np.ndarray], verdict: Verdict, cores: int
+) -> FamilyFit:
+    kind = FamilyFit
+    if problem.series is not None and k > 1:
+        kind = SeriesFit
+    elif problem.subjects is not None or problem.covariates is not None:
+        kind = SubjectFit
+    return kind(problem, k, values, verdict, cores)
+
+
+def _as_one_draw(groups: dict[str, xr.Dataset]) -> Groups:
+    """The best mode of a result of `em`, as a posterior that needs no relabelling."""
+    estimate = groups["estimate"]
+    best = estimate.isel(mode=0, drop=True) if "mode" in estimate.dims else estimate
+    posterior = best.expand_dims(chain=[0], draw=[0])
+    return groups | {"posterior": posterior, "relabel": xr.Dataset()}
 
 
 @dataclass(frozen=True)
@@ -77,7 +99,9 @@ class Source:
         progressbar: bool = True,
     ) -> "Source":
         idata, model = with_model(idata, model)
-        groups = groups_of(idata)
+        groups: Groups = groups_of(idata)
+        if "em" in groups and "estimate" in groups:
+            groups = _as_one_draw(dict(groups))
         if k is not None and not is_selection(groups):
             raise ValueError("k= chooses within a result of mx.select. Leave it out for draws.")
         draws = None if draws is None else check_positive_integer(draws, "draws")
@@ -101,6 +125,7 @@ class Source:
             found = self._of_draws(same_data, True)
         names = names_in(self.groups)
         found.names = names if names and len(names) == found.k else {}
+        found.is_point = "em" in self.groups
         found.verdict.announce()
         return found
 

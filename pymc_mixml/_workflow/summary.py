@@ -10,15 +10,17 @@ import numpy as np
 import pandas as pd
 
 from pymc_mixml._core.compat import Result
-from pymc_mixml._core.doubts import warn
+from pymc_mixml._core.doubts import Verdict, warn
 from pymc_mixml._core.runtime import RandomSeed, checkpoint
 from pymc_mixml._core.validation import positive_number
 from pymc_mixml._evidence.posterior_k import NEARLY_TIED
 from pymc_mixml._numerics.resampling import draw_rows, evenly
+from pymc_mixml._workflow.conclusions.result import is_related, related_entries
 from pymc_mixml._workflow.fitted import Fitted
 from pymc_mixml._workflow.selection import probability_of_k
 from pymc_mixml._workflow.sources import Source
 from pymc_mixml.families._base import Entry
+from pymc_mixml.families._covariates import LOG_ODDS, SLOPE
 
 # Draws behind whatever takes a pass over the rows.
 _DRAWS, _FEWEST_DRAWS, _MOST_RESPONSIBILITIES = 2000, 200, 2e7
@@ -53,8 +55,7 @@ def _rivals(table: np.ndarray, counts: np.ndarray) -> float:
 
 
 def described(fit: Fitted) -> Described:
-    (table, places, frequency, _), rng = fit.own_rows, np.random.default_rng(0)
-    counts = np.bincount(places, frequency, table.n).astype(np.int64)
+    table, counts, rng = fit.own_rows.table, fit.own_rows.counts, np.random.default_rng(0)
     count = int(np.clip(_MOST_RESPONSIBILITIES / (table.k * table.n), _FEWEST_DRAWS, _DRAWS))
     compared, sizes, kept = evenly(table.n, _COMPARED_ROWS), [], []
     for _, part in table.independent(rng).pieces(evenly(fit.size, count)):
@@ -62,6 +63,8 @@ def described(fit: Fitted) -> Described:
         kept.append(part[..., compared])
         checkpoint()
     size, some = np.concatenate(sizes), np.concatenate(kept)
+    if fit.is_point:
+        size = (fit.mean_responsibilities() @ counts)[None]
     rivals = _rivals(some[evenly(len(some), _COMPARED_DRAWS)], counts[compared])
     entries = [Entry("", "size", size), Entry("", "weight", fit.weights(size, rng))]
     entries = [
@@ -102,6 +105,26 @@ def estimates(entry: Entry, ci_prob: float) -> np.ndarray:
         return np.where(np.isinf(above), above, below + (above - below) * (places % 1)[:, None])
 
 
+def effects_on_weights(fit: Fitted) -> list[Entry]:
+    """Of any covariates: the log odds against the first component that is shown."""
+    design = fit.problem and fit.problem.design
+    if not design or SLOPE not in fit.values:
+        return []
+    log_odds = design.log_odds(fit.values[SLOPE].mT[:, fit.order], 0)
+    return [Entry(term, LOG_ODDS, log_odds[..., i]) for i, term in enumerate(design.terms)]
+
+
+def _tabulated(entries: list[Entry], components: list[Any], ci_prob: float) -> pd.DataFrame:
+    values = np.array([estimates(entry, ci_prob) for entry in entries]).transpose(2, 0, 1)
+    labels = [(j, str(entry.column), str(entry.statistic)) for j in components for entry in entries]
+    # Levels in the table's own order, so that unstacking keeps it.
+    codes, levels = zip(
+        *(pd.factorize(pd.Index(x)) for x in zip(*labels, strict=True)), strict=True
+    )
+    index = pd.MultiIndex(levels, codes, names=["component", "column", "statistic"])
+    return pd.DataFrame(values.reshape(-1, 3), index, ["estimate", "lower", "upper"])
+
+
 def summary(
     idata: Result,
     *,
@@ -125,7 +148,8 @@ def summary(
     Parameters
     ----------
     idata, model, k, draws, cores, var_name, random_seed, progressbar
-        As in `membership`. The two functions number the components alike.
+        As in `membership`. The two functions number the components alike. ``idata`` may also be a
+        result of `relate`.
     ci_prob : float, default 0.94
         Posterior probability inside each equal-tailed interval.
 
@@ -136,7 +160,9 @@ def summary(
         ``component``, ``column`` and ``statistic``. Each component starts with its ``size`` in
         rows and its ``weight``, under the column ``""``. A measurement has a ``mean`` and an
         ``sd``, and a categorical column has one row for the probability of each category. With
-        ``markov=True``, the column ``"transition"`` has the chance of each next state. Its
+        ``markov=True``, the column ``"transition"`` has the chance of each next state. With
+        subjects, ``size`` counts those. Each covariate of the weights has its ``log_odds`` against
+        the first component. A result of `em` gives an ``estimate`` and no interval. The table's
         ``attrs`` hold any such warnings as ``remarks``, and the verdict on the draws.
 
     Examples
@@ -151,19 +177,20 @@ def summary(
     """
     positive_number(ci_prob, "ci_prob", most=1 - 1e-9)
     source = Source.of(idata, model, k, draws, cores, var_name, random_seed, progressbar)
+    if is_related(source.groups):
+        verdict = Verdict.recorded_in(source.groups["posterior"])
+        verdict.announce()
+        entries, components, _ = related_entries(source.groups["posterior"])
+        table = _tabulated(entries, components, ci_prob)
+        table.attrs = {"remarks": [], **verdict.attrs}
+        return table
     fit = source.fitted()
     found, rivals = described(fit)
     if fit.transitions is not None:
         ends = zip(fit.labels, fit.order, strict=True)
         found += [Entry("transition", x, fit.transitions[:, fit.order, j]) for x, j in ends]
-    values = np.array([estimates(entry, ci_prob) for entry in found]).transpose(2, 0, 1)
-    labels = [(j, str(entry.column), str(entry.statistic)) for j in fit.labels for entry in found]
-    # Levels in the table's own order, so that unstacking keeps it.
-    codes, levels = zip(
-        *(pd.factorize(pd.Index(x)) for x in zip(*labels, strict=True)), strict=True
-    )
-    index = pd.MultiIndex(levels, codes, names=["component", "column", "statistic"])
-    table = pd.DataFrame(values.reshape(-1, 3), index, ["estimate", "lower", "upper"])
+    table = _tabulated(found + effects_on_weights(fit), fit.labels, ci_prob)
+    table = table[["estimate"]] if fit.is_point else table
     table.attrs = {"remarks": _remarks(source, fit, rivals), **fit.verdict.attrs}
     for remark in table.attrs["remarks"]:
         warn(remark)

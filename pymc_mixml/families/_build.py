@@ -1,7 +1,7 @@
 """From data as the user holds them, and a family, to an ordinary PyMC model."""
 
 from dataclasses import replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -19,12 +19,15 @@ from pymc_mixml._core.validation import (
 )
 from pymc_mixml.families._base import Family
 from pymc_mixml.families._categories.items import find_codes
+from pymc_mixml.families._covariates import COVARIATES, INCOMPLETE
 from pymc_mixml.families._markov import Series
 from pymc_mixml.families._origin import Origin, column_types
 from pymc_mixml.families._problem import Problem
+from pymc_mixml.families._subjects import SUBJECT, Subjects
 from pymc_mixml.families._table.arrival import check_columns, check_layout, tidied
 from pymc_mixml.families._table.default import default_family, default_for_series
 from pymc_mixml.families._table.table import by_column
+from pymc_mixml.families._variables import Variables, beside
 
 
 def _named_family(family: Any) -> Family:
@@ -101,25 +104,82 @@ def _check_orientation(y: Any, frame: pd.DataFrame, needs_rows: bool) -> None:
         )
 
 
-def _check_markov(markov: Any, series: Any, weights: Any) -> None:
-    if not isinstance(markov, bool | np.bool_):
-        raise TypeError(
-            "markov must be True or False. Pass the labels of several series as series=."
+class Arrangement(NamedTuple):
+    """The user's arguments that say how the rows count, and how they get their components."""
+
+    weights: Any = None
+    markov: bool = False
+    series: Any = None
+    subject: Any = None
+    covariates: Any = None
+
+    @property
+    def is_plain(self) -> bool:
+        return all(x is None or x is False for x in self)
+
+    def check(self) -> None:
+        if not isinstance(self.markov, bool | np.bool_):
+            raise TypeError(
+                "markov must be True or False. Pass the labels of several series as series=."
+            )
+        if self.series is not None and not self.markov:
+            raise ValueError(
+                "series= parts the rows of a Markov chain. Add markov=True; or for one class for "
+                "all the rows of a series, pass it as subject=."
+            )
+        if self.markov and self.weights is not None:
+            raise ValueError("With markov=True each row is one step in time. Leave weights= out.")
+        if self.markov and not (self.subject is None and self.covariates is None):
+            raise ValueError(
+                "With markov=True a row's component depends on the row before it alone. Leave "
+                "subject= and covariates= out; series= parts the rows into several chains."
+            )
+
+    def taken_from(self, frame: pd.DataFrame) -> tuple[pd.DataFrame, "Arrangement"]:
+        """The data without the columns that the arguments name, and the arguments with them."""
+        found: dict[str, Any] = {}
+        for argument in ("weights", "series", SUBJECT, COVARIATES):
+            value = getattr(self, argument)
+            names = value if argument == COVARIATES and isinstance(value, list | tuple) else [value]
+            is_named = all(isinstance(name, str) for name in names) and len(names) != len(frame)
+            if not (isinstance(value, str) or (is_named and names)):
+                continue
+            if argument == SUBJECT and value not in frame.columns and value in frame.index.names:
+                found[argument] = frame.index.get_level_values(value)
+                continue
+            for name in names:
+                check_choice(name, list(frame.columns), f"column of {argument}")
+            found[argument] = frame[list(names)] if argument == COVARIATES else frame[value]
+            frame = frame.drop(columns=list(names))
+        return frame, self._replace(**found)
+
+
+def _read_covariates(
+    given: Any, index: pd.Index, by_label: bool, subjects: Subjects | None
+) -> Variables:
+    found = Variables.read(beside(given, index, by_label, subjects, COVARIATES), COVARIATES)
+    return found if subjects is None else found.shared_by(subjects, COVARIATES)
+
+
+def _check_structure(problem: Problem) -> None:
+    count = len(problem.units)
+    if problem.subjects is not None and count == 1:
+        raise ValueError("subject= names only one subject, and a mixture needs several.")
+    if (design := problem.design) is not None and design.incomplete:
+        warn(
+            f"{round(design.incomplete * count)} of {count} "
+            f"{'rows' if problem.subjects is None else 'subjects'} lack a covariate. They stay in "
+            f"the data, with weights of their own (the term {INCOMPLETE!r}). To leave them out, "
+            "as poLCA does, drop them first."
         )
-    if series is not None and not markov:
-        raise ValueError("series= parts the rows of a Markov chain. Add markov=True.")
-    if markov and weights is not None:
-        raise ValueError("With markov=True each row is one step in time. Leave weights= out.")
 
 
 def problem_from(
     y: Any,
     family: Any,
     concentration: float,
-    weights: Any = None,
     kinds: Any = None,
-    markov: bool = False,
-    series: Any = None,
+    arrangement: Arrangement = Arrangement(),  # noqa: B008
 ) -> Problem:
     """Rows are repeated by their weights, and those with no value at all are left out."""
     concentration = positive_number(concentration, "concentration")
@@ -130,14 +190,12 @@ def problem_from(
         )
     frame, by_label = as_frame(y), has_index(y)
     check_layout(frame, isinstance(y, pd.DataFrame))
-    if isinstance(weights, str):
-        check_choice(weights, list(frame.columns), "column of weights")
-        frame, weights = frame.drop(columns=weights), frame[weights]
-    _check_markov(markov, series, weights)
-    if isinstance(series, str):
-        check_choice(series, list(frame.columns), "column of series")
-        frame, series = frame.drop(columns=series), frame[series]
+    arrangement.check()
+    frame, (weights, markov, series, subject, covariates) = arrangement.taken_from(frame)
     chain = Series.read(series, frame.index, by_label) if markov else None
+    subjects = None if subject is None else Subjects.read(subject, frame.index, by_label)
+    if covariates is not None:
+        covariates = _read_covariates(covariates, frame.index, by_label, subjects)
     check_count(frame.shape[1], MOST_COLUMNS, "'y' has {} columns", "Select or combine columns.")
     _check_orientation(y, frame, family is None and weights is None)
     if family is None:
@@ -158,7 +216,10 @@ def problem_from(
     if out.any():
         left_out = _left_out(family, frame[out], {name: x[out] for name, x in given.items()})
         origin = origin._replace(left_out=left_out)
-    return Problem(family._read(kept), family, concentration, origin, chain)
+    data = family._read(kept)
+    problem = Problem(data, family, concentration, origin, chain, subjects, covariates)
+    _check_structure(problem)
+    return problem
 
 
 def mixture_model(
@@ -171,6 +232,8 @@ def mixture_model(
     kinds: Any = None,
     markov: bool = False,
     series: Any = None,
+    subject: Any = None,
+    covariates: Any = None,
 ) -> pm.Model:
     """A mixture of ``k`` components for the data, as an ordinary PyMC model.
 
@@ -199,13 +262,24 @@ def mixture_model(
         their sum for staying.
     series : array_like of shape (n,), or a column's name, optional
         With ``markov=True``, the series that each row belongs to. All share their parameters.
+    subject : array_like of shape (n,), or a column's name, optional
+        Whose each row is. All the rows of a subject come from one component, and are independent
+        given that. With ``Regression`` on time, the components are classes of trajectories.
+    covariates : table of shape (n, p), or a list of columns' names, optional
+        What the weights depend on, through a multinomial logit. Columns may hold numbers or
+        categories, and rows are matched by index. With ``subject``, each subject has one value of
+        each, and the table may be indexed by subject. Rows that lack a covariate are kept, with
+        weights of their own.
 
     Returns
     -------
     pymc.Model
         With weights ``w`` (if ``k > 1``), the family's variables along the dimension
         ``component``, and the observed ``y``. A hidden Markov model has ``transition``, along
-        ``component`` and ``next``, and ``state`` in place of ``w``.
+        ``component`` and ``next``, and ``state`` in place of ``w``. Subjects add an
+        ``allocation`` for each. With covariates, ``w`` holds the weights at their means, and
+        ``log_odds``, (K, terms), each term's effect on the log odds against component 0. Its free
+        variable is ``slope``.
 
     Examples
     --------
@@ -216,4 +290,5 @@ def mixture_model(
     (('component',), 3)
     """
     k = check_positive_integer(k, "k")
-    return problem_from(y, family, concentration, weights, kinds, markov, series).model(k)
+    arrangement = Arrangement(weights, markov, series, subject, covariates)
+    return problem_from(y, family, concentration, kinds, arrangement).model(k)

@@ -10,6 +10,7 @@ with v or r zero (both, for a known mean). If v = 0 and tau ~ Gamma(a, b), the p
 
 Otherwise mu is integrated out exactly, and an unknown tau by quadrature. Theta is (mu, log tau) of
 the standardised data. A row of the prior is m, v, r, whether tau is shared, and its prior's record.
+The features are (1, y, y^2). Where an observation sums several rows, a fourth counts those.
 """
 
 import math
@@ -63,6 +64,12 @@ _NOISE = 1e-14
 
 
 @inner_kernel(forceinline=True)
+def _counter(n_statistics: int) -> int:
+    """The feature that counts rows."""
+    return 3 if n_statistics > 3 else 0
+
+
+@inner_kernel(forceinline=True)
 def _scatter(n: float, total: float, squares: float, m: float) -> tuple[float, float]:
     """Half the sum of squares about the group's mean, and half that of its mean about m."""
     inverse = 1.0 / (n + 1e-300)
@@ -79,7 +86,7 @@ def _precision_likelihood(
     """Shape, rate, number of entries in ``terms`` and constant, with the means integrated out."""
     shape, rate, used, constant = 0.0, 0.0, 0, 0.0
     for j in range(first, last):
-        n = statistics[j, 0]
+        n = statistics[j, _counter(statistics.shape[1])]
         if n > 0.0:
             within, between = _scatter(n, statistics[j, 1], statistics[j, 2], prior[j, _CENTRE])
             shape += 0.5 * n
@@ -95,10 +102,10 @@ def _precision_likelihood(
 
 @inner_kernel
 def _draw_mean(prior: Array, statistics: Array, u: float, stream: Array) -> float:
-    precision = math.exp(u)
+    precision, n = math.exp(u), statistics[_counter(len(statistics))]
     variance = prior[_VARIANCE] + prior[_RATIO] / precision
-    shrinkage = variance / (1.0 + statistics[0] * precision * variance)
-    pull = precision * (statistics[1] - statistics[0] * prior[_CENTRE])
+    shrinkage = variance / (1.0 + n * precision * variance)
+    pull = precision * (statistics[1] - n * prior[_CENTRE])
     return prior[_CENTRE] + shrinkage * pull + math.sqrt(shrinkage) * normal(stream)
 
 
@@ -115,7 +122,8 @@ def _given_precision(
 def _natural(prior: Array, theta: Array, out: Array, work: Array) -> None:
     for j in range(len(theta)):
         mean, precision = theta[j, 0], math.exp(theta[j, 1])
-        out[j, 0] = 0.5 * (theta[j, 1] - precision * mean * mean)
+        out[j, 0] = 0.0
+        out[j, _counter(out.shape[1])] = 0.5 * (theta[j, 1] - precision * mean * mean)
         out[j, 1] = precision * mean
         out[j, 2] = -0.5 * precision
 
@@ -123,7 +131,7 @@ def _natural(prior: Array, theta: Array, out: Array, work: Array) -> None:
 def _draw(
     prior: Array, statistics: Array, theta: Array, fresh: int, stream: Array, work: Array
 ) -> None:
-    group = len(theta) if prior[0, _SHARED] else 1
+    group, counter = len(theta) if prior[0, _SHARED] else 1, _counter(statistics.shape[1])
     for first in range(0, len(theta), group):
         law, last = prior[first, _RECORD:], first + group
         shape, rate, used, _ = _precision_likelihood(prior, statistics, first, last, work)
@@ -133,7 +141,7 @@ def _draw(
             rate, used = 0.0, 0
             for j in range(first, last):
                 mean = _draw_mean(prior[j], statistics[j], u, stream)
-                n, total, squares = statistics[j, 0], statistics[j, 1], statistics[j, 2]
+                n, total, squares = statistics[j, counter], statistics[j, 1], statistics[j, 2]
                 within, between = _scatter(
                     n, total, squares, mean if prior[j, _VARIANCE] else prior[j, _CENTRE]
                 )
@@ -152,10 +160,10 @@ def _marginal(
     k, count = len(statistics), out.size
     for i in range(count):
         out[i] = 0.0
-    group = k if prior[0, _SHARED] else 1
+    group, counter = k if prior[0, _SHARED] else 1, _counter(statistics.shape[1])
     for j in range(0, k, group if collapse else 1):
         m, v, r, law = prior[j, _CENTRE], prior[j, _VARIANCE], prior[j, _RATIO], prior[j, _RECORD:]
-        n, total, squares = statistics[j, 0], statistics[j, 1], statistics[j, 2]
+        n, total, squares = statistics[j, counter], statistics[j, 1], statistics[j, 2]
         if v == 0.0 and not prior[0, _SHARED] and is_conjugate(law):
             a, b = gamma_law(law)
             before = a * math.log(b) - math.lgamma(a)
@@ -230,6 +238,9 @@ class NormalComponents(Components):
         head = np.stack(np.broadcast_arrays(m, v, r, np.full(len(records), shared)), axis=1)
         return np.ascontiguousarray(np.hstack([head, records]), dtype=float)
 
+    def count_rows(self, counts: np.ndarray) -> None:
+        self.features = np.vstack([self.features, counts])
+
     @property
     def _free_means(self) -> np.ndarray:
         return self.prior[:, _VARIANCE] + self.prior[:, _RATIO] > 0
@@ -244,7 +255,8 @@ class NormalComponents(Components):
         return tilts.sum(-1) if self.separable else tilts[..., 0]
 
     def maximise(self, statistics: np.ndarray, theta: np.ndarray, penalised: bool) -> np.ndarray:
-        n, total, squares = np.moveaxis(statistics, -1, 0)
+        _, total, squares, *_ = sums = np.moveaxis(statistics, -1, 0)
+        n = sums[_counter(len(sums))]
         m, v, r = self.prior[:, :_SHARED].T
         if penalised:
             weight = np.exp(theta[..., 1]) * v + r

@@ -13,20 +13,32 @@ import pytensor.tensor as pt
 import xarray as xr
 
 from pymc_mixml import families
+from pymc_mixml._conjugate.concomitant import Concomitant
 from pymc_mixml._conjugate.markov import HiddenMarkov, Rows
 from pymc_mixml._conjugate.mixture import Mixture
 from pymc_mixml._core.results import check_format, current_data, provenance
 from pymc_mixml._core.validation import check_whole
-from pymc_mixml._pymc.graph.structure import observations
+from pymc_mixml._pymc.graph.structure import Structure, observations
 from pymc_mixml._pymc.recognition.binding import (
     Binding,
+    BlockBinding,
     ComponentBinding,
     LinkBinding,
     ProbabilityBinding,
 )
+from pymc_mixml._pymc.recognition.parsed_model import ParsedModel
 from pymc_mixml.families._base import Family, Observations
-from pymc_mixml.families._markov import TRANSITION, Series, markov_weights, prior_counts
+from pymc_mixml.families._covariates import (
+    COVARIATES,
+    SLOPE,
+    Design,
+    SlopeBinding,
+    covariate_weights,
+)
+from pymc_mixml.families._markov import STATE, TRANSITION, Series, markov_weights, prior_counts
 from pymc_mixml.families._origin import Origin
+from pymc_mixml.families._subjects import ALLOCATION, SUBJECT, Subjects, subject_weights
+from pymc_mixml.families._variables import Variables
 
 _SERIES = "markov_series"
 
@@ -41,9 +53,59 @@ class Problem:
     origin: Origin
     # If the allocations form a Markov chain.
     series: Series | None = None
+    # For each of the user's rows: whose it is, and what its weights depend on.
+    subjects: Subjects | None = None
+    covariates: Variables | None = None
 
     def __getstate__(self) -> dict[str, Any]:
         return {name: value for name, value in vars(self).items() if name != "_single"}
+
+    @property
+    def own_subjects(self) -> Subjects | None:
+        """Of the model's rows."""
+        return self.subjects and self.subjects.take(self.origin.rows)
+
+    @property
+    def units(self) -> np.ndarray:
+        """For each of the model's allocations, one of the user's rows that has it."""
+        rows, subjects = self.origin.rows, self.own_subjects
+        return rows if subjects is None else rows[subjects.first_rows]
+
+    @cached_property
+    def design(self) -> Design | None:
+        return self.covariates and Design.of(self.covariates.take(self.units))
+
+    @property
+    def scaled_covariates(self) -> np.ndarray:
+        """For each allocation, in the units of the slopes."""
+        assert self.covariates is not None and self.design is not None
+        return self.design.scaled(self.covariates.values[self.units])
+
+    @property
+    def weight_names(self) -> set[str]:
+        """The variables but ``w`` that its models may have beside the family's own."""
+        return {
+            *([] if self.series is None else [STATE, TRANSITION]),
+            *([] if self.subjects is None else [ALLOCATION]),
+            *([] if self.covariates is None else [SLOPE]),
+        }
+
+    def _weights(self, k: int) -> Any:
+        """Add their variables to the current model."""
+        if k == 1:
+            return np.ones(1)
+        if self.series is not None:
+            return markov_weights(self.series, self.origin.rows, k, self.concentration)
+        weights = pm.Dirichlet("w", np.full(k, self.concentration), dims="component")
+        if (subjects := self.own_subjects) is not None:
+            pm.modelcontext(None).add_coord(SUBJECT, subjects.labels[subjects.first_rows])
+        if self.covariates is not None and self.design is not None:
+            # A regression's own covariates have the first claim on that name.
+            terms = "concomitant" if "x" in self.family._per_row else "covariate"
+            dims = "observation" if subjects is None else SUBJECT, terms
+            values = self.covariates.values[self.units]
+            weights = covariate_weights(self.design, values, weights, dims)
+        return weights if subjects is None else subject_weights(subjects, weights, k)
 
     def model(self, k: int) -> pm.Model:
         (values, columns), k = self.data, k + self.family._added_components
@@ -51,11 +113,7 @@ class Problem:
         with pm.Model(
             coords=coords | ({"column": columns} if columns else {}), model=None
         ) as model:
-            weights = np.ones(1)
-            if k > 1 and self.series is not None:
-                weights = markov_weights(self.series, self.origin.rows, k, self.concentration)
-            elif k > 1:
-                weights = pm.Dirichlet("w", np.full(k, self.concentration), dims="component")
+            weights = self._weights(k)
             components = self.family._distribution(self.data)
             if components.dtype.startswith("int"):
                 check_whole(values, "'y'")
@@ -86,20 +144,30 @@ class Problem:
         if not is_alone or {rv.name for rv in model.free_RVs} != self.variables_in(model):
             return False
         given, now = self.family._given(), current_data(model)["constant_data"]
+        if self.covariates is not None and self.design is not None:
+            given = given | {COVARIATES: self.design.centred(self.covariates.values[self.units])}
         return all(np.array_equal(now.get(name, x), x) for name, x in given.items())
 
-    @property
+    @cached_property
     def has_kernels(self) -> bool:
-        return self.family._has_kernels()
+        if not self.family._has_kernels():
+            return False
+        # Missing cells of correlated columns have no features that could be summed.
+        return self.subjects is None or self.family._components(self.data.values, 1).gaps is None
 
     @cached_property
     def _single(self) -> Mixture:
         components = self.family._components(self.data.values, 1)
+        if (subjects := self.own_subjects) is not None:
+            components = components.by_subject(subjects.numbers)
         return Mixture(components, np.full(1, self.concentration))
 
     def mixture(self, k: int) -> Mixture:
-        """All K share one copy of the features."""
-        return self._single.resized(k)
+        """With an observation for each allocation. Plain ones share one copy of the features."""
+        plain = self._single.resized(k)
+        if k == 1 or self.covariates is None:
+            return plain
+        return Concomitant.of(plain, self.scaled_covariates)
 
     def binding(self, mixture: Mixture) -> Binding:
         """The map between the model's variables and a mixture of this family, on any rows."""
@@ -107,14 +175,34 @@ class Problem:
         if mixture.k > 1:
             weights = ProbabilityBinding(["w"], [mixture.k], flat=True)
         components = self.family._binding(mixture.components, self.data.columns)
+        if isinstance(mixture, Concomitant):
+            widths = [mixture.components.width, len(mixture.logit.rows) - 1]
+            components = BlockBinding([components, SlopeBinding()], widths)
         return Binding(components, weights, LinkBinding({}, np.zeros((1, 0))))
 
+    def parsed(self, model: pm.Model) -> ParsedModel | None:
+        """The arrays of a model that it built with subjects or covariates, which no reader knows.
+
+        Like any other, they are compared with PyMC's density wherever they are used.
+        """
+        is_own = "w" in model.named_vars and (self.subjects or self.covariates) is not None
+        if not (is_own and Problem.behind(model) is self and self.is_all_of(model)):
+            return None
+        if not self.has_kernels:
+            return None
+        (y,), mixture = model.observed_RVs, self.mixture(len(model.coords["component"]))
+        allocation = None if self.subjects is None else model[ALLOCATION]
+        structure, binding = Structure(y, model["w"], (y,), allocation), self.binding(mixture)
+        return ParsedModel(model, structure, mixture, binding, (), lambda _: (mixture, binding))
+
     def variable_names(self, k: int) -> tuple[str, ...]:
-        """Of the free variables, for a family with kernels."""
+        """Of the free variables but the allocations, for a family with kernels."""
         values = self.data.values
         given = {name: x[:1] for name, x in self.family._given().items()}
         components = self.family._for_rows(values[:1], given, values, k)
         names = self.binding(Mixture(components, np.ones(k))).names
+        if k > 1 and self.covariates is not None:
+            return (*names, SLOPE)
         return names if self.series is None else tuple(TRANSITION if x == "w" else x for x in names)
 
     def hidden_markov(self, k: int) -> HiddenMarkov:
@@ -155,6 +243,10 @@ class Problem:
         arrays |= self.origin.to_variables()
         if self.series is not None:
             arrays[_SERIES] = "source_row", self.series.numbers
+        if self.subjects is not None:
+            arrays[SUBJECT] = "source_row", self.subjects.labels, {"label": self.subjects.name}
+        if self.covariates is not None:
+            arrays[COVARIATES] = self.covariates.stored("source_row")
         if isinstance(self.family, families.Table):
             arrays["kind"] = xr.DataArray(list(self.family.kinds), coords, "column")
         return {
@@ -186,7 +278,12 @@ class Problem:
         )
         origin = Origin.from_variables(stored, len(y))
         series = Series(stored[_SERIES].values) if _SERIES in stored else None
-        return cls(data, kind._restored(arguments), float(concentration), origin, series)
+        subjects = None
+        if SUBJECT in stored:
+            subjects = Subjects(stored[SUBJECT].values, stored[SUBJECT].attrs["label"])
+        covariates = Variables.restored(stored[COVARIATES]) if COVARIATES in stored else None
+        family = kind._restored(arguments)
+        return cls(data, family, float(concentration), origin, series, subjects, covariates)
 
 
 def _plain(value: Any) -> Any:

@@ -39,11 +39,25 @@ def read_mixture(
     return parse_mixture(model, structure, readers_for(structure), only, whole)
 
 
+def as_built(model: pm.Model, with_covariates: bool = False) -> ParsedModel | None:
+    """The arrays of a model with subjects, from the `Problem` that built it.
+
+    The plain samplers cannot take weights that depend on covariates, so those come only on request.
+    """
+    for rv in model.observed_RVs:
+        problem = getattr(rv.tag, "problem", None)
+        if problem is not None and (with_covariates or problem.covariates is None):
+            return problem.parsed(model)
+    return None
+
+
 def parse_whole_model(model: pm.Model) -> ParsedModel:
     """Raises NotRecognised, with each reader's reason as a note, unless the kernels cover it all.
 
     A plain distribution counts as one component.
     """
+    if (parsed := as_built(model)) is not None:
+        return parsed
     if len(model.observed_RVs) != 1 or model.potentials:
         raise NotRecognised("it has a Potential, or not exactly one observed variable")
     (structure,) = find_mixtures(model) or [Structure.plain(model.observed_RVs[0])]

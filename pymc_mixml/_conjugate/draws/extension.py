@@ -2,13 +2,15 @@
 
 Each start runs a short chain, with the jumps of `weighing`. Starts that are from the posterior stay
 so, and so the modes keep their proportions. If the draws then fail the check in `mixing`,
-fewer chains run for longer. Thresholds here affect the cost, and never the target.
+fewer chains run for longer. Thresholds here affect the cost, and never the target. Where
+the weights depend on covariates there are no jumps.
 """
 
 from typing import NamedTuple
 
 import numpy as np
 
+from pymc_mixml._conjugate.concomitant import Concomitant
 from pymc_mixml._conjugate.draws.mixing import (
     FEWEST_JUDGED,
     UNWEIGHED_MODES,
@@ -56,7 +58,13 @@ def _attempt(
     length = -(-count // chains)
     sweeps = int(np.clip(seconds / (count * mixture.sweep_cost), 1, _MOST_SWEEPS))
     discarded = -(-length // _DISCARDED)
-    run, has_jumped = with_jumps(mixture, state, discarded + length, sweeps, partitions, settings)
+    if isinstance(mixture, Concomitant):
+        draws, statistics = mixture.advance(state.draws, discarded + length, sweeps, settings.rng)
+        run, has_jumped = Run(draws, statistics, mixture.log_likelihood(draws)), False
+    else:
+        run, has_jumped = with_jumps(
+            mixture, state, discarded + length, sweeps, partitions, settings
+        )
     run = run.map(lambda x: x[:, discarded:].reshape(chains * length, *x.shape[2:]))
     return run.take(evenly(chains * length, count)), sweeps, has_jumped
 

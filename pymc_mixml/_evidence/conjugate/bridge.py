@@ -75,14 +75,17 @@ def _ratios(
     )
 
 
-def _combine(at_posterior: np.ndarray, at_proposal: np.ndarray, cure: str) -> Estimate:
-    average = bridge_average(at_posterior.clip(-1e200, 1e200), at_proposal)
+def combine(
+    at_posterior: np.ndarray, at_proposal: np.ndarray, cure: str, log_u: np.ndarray | float = 0.0
+) -> Estimate:
+    """From the log ratios on both sides, as in `bridge_average`."""
+    average = bridge_average(at_posterior.clip(-1e200, 1e200), at_proposal, log_u)
     estimate = Estimate(average.log_value, average.se, "bridge", diagnostics={"ess": average.ess})
     if average.ess >= _LEAST_ESS and average.se < LARGE_ERROR:
         return estimate
     if average.ess < _NO_OVERLAP:
         # With no overlap the bridge can land anywhere; plain importance sampling errs low.
-        plain = independent_average(at_proposal)
+        plain = independent_average(at_proposal + log_u)
         se = max(1.0, min(abs(plain.log_value - average.log_value), 1e3))
         estimate = Estimate(plain.log_value, se, "bridge", diagnostics=estimate.diagnostics)
     return estimate.doubted(uneven_weights("the bridge", average.ess, cure))
@@ -104,7 +107,7 @@ def from_draws(mixture: Mixture, draws: Draws, settings: Settings) -> Estimate:
     log_likelihood = mixture.log_likelihood(late, settings.cores)
     count = max(log_likelihood.size, int(min(2000, settings.budget / 2 / cost)), 16)
     at_posterior, _, at_proposal = _ratios(proposal, late, log_likelihood, count, settings)
-    estimate = _combine(at_posterior, at_proposal, "Give more draws, or use method='auto'.")
+    estimate = combine(at_posterior, at_proposal, "Give more draws, or use method='auto'.")
     return replace(estimate, sample=statistics)
 
 
@@ -210,7 +213,7 @@ class Bridge(Estimator):
             proposal, run.draws, run.log_likelihood, count, settings
         )
         self.partitions = pick(run.statistics, 2048)
-        estimate = _combine(at_posterior, at_proposal, WORK_HARDER)
+        estimate = combine(at_posterior, at_proposal, WORK_HARDER)
         estimate = self._allowing_for_modes(estimate, run.log_likelihood, proposed, at_proposal)
         self._adapt(estimate, at_proposal)
         self._level = max(self._modes.floor, estimate.log_evidence)

@@ -15,7 +15,7 @@ from typing import Any
 import numpy as np
 from scipy.special import softmax
 
-from pymc_mixml._conjugate.em import map_estimate, maximise
+from pymc_mixml._conjugate.em import map_estimate
 from pymc_mixml._conjugate.gaps import gap_refusal
 from pymc_mixml._conjugate.mixture import Draws, Mixture
 from pymc_mixml._conjugate.search.modes import Modes
@@ -88,7 +88,7 @@ def _mode_given(mixture: Mixture, statistics: np.ndarray, rng: np.random.Generat
     draw = mixture.draw_given(statistics[None], rng)
     mode = draw
     for _ in range(3):
-        mode = maximise(mixture, statistics[None], mode, penalised=True)
+        mode = mixture.maximise(statistics[None], mode, penalised=True)
         theta = np.where(
             np.isfinite(mode.theta).all(axis=-1, keepdims=True), mode.theta, draw.theta
         )

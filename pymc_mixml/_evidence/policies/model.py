@@ -8,15 +8,18 @@ from typing import Any
 import pymc as pm
 import xarray as xr
 
+from pymc_mixml._conjugate.concomitant import Concomitant
+from pymc_mixml._conjugate.mixture import Draws
 from pymc_mixml._core.allocations import stored_allocations
 from pymc_mixml._core.compat import is_model
+from pymc_mixml._core.doubts import Verdict
 from pymc_mixml._core.draws import MOST_DRAWS
 from pymc_mixml._core.estimate import Estimate, Settings, StoredDraws
 from pymc_mixml._core.results import data_groups
 from pymc_mixml._core.validation import check_choice, positive_number
 from pymc_mixml._evidence.conjugate.draws import draws_behind
 from pymc_mixml._evidence.jobs import Request, Solution
-from pymc_mixml._evidence.policies import all_k, conjugate, density
+from pymc_mixml._evidence.policies import all_k, concomitant, conjugate, density
 from pymc_mixml._evidence.warm_start import COLD, WarmStart
 from pymc_mixml._pymc.graph.checks import check_model, resolve_model
 from pymc_mixml._pymc.graph.evaluate import RandomGraphError
@@ -26,7 +29,7 @@ from pymc_mixml._pymc.graph.probe import NotRecognised
 from pymc_mixml._pymc.recognition.draws import as_arrays, checked_posterior
 from pymc_mixml._pymc.recognition.parsed_model import ParsedModel
 from pymc_mixml._pymc.recognition.verify import misread_at
-from pymc_mixml.families._readers import parse_whole_model, read_whole_model
+from pymc_mixml.families._readers import as_built, parse_whole_model, read_whole_model
 
 KERNEL_METHODS = (*conjugate.METHODS, "partitions")
 METHODS = sorted({*KERNEL_METHODS, *density.METHODS})
@@ -56,6 +59,12 @@ def estimate_model(
     check_model(model)
     has_draws = "posterior" in groups or (bool(groups) and "evidence" not in groups)
     posterior = checked_posterior(model, groups) if has_draws else None
+    if (
+        method == "auto"
+        and not options
+        and (found := _with_covariates(model, settings, cross_check))
+    ):
+        return found
     parsed = read_whole_model(model) if method in KERNEL_METHODS else None
     if parsed is not None:
         mixture = parsed.mixture
@@ -70,7 +79,8 @@ def estimate_model(
             )
         # The number is that of the parsed model, which must hold where the number comes from.
         if not misread_at(parsed, estimate.sample):
-            return _with_remark_on_order(_with_draws(estimate, parsed, settings), parsed)
+            behind = draws_behind(estimate, MOST_DRAWS, settings)
+            return _with_remark_on_order(_with_draws(estimate, parsed, *behind), parsed)
     if method not in density.METHODS:
         raise density.needs_kernels(method) from _why_not_parsed(model)
     return density.estimate(model, posterior, method, settings, cross_check=cross_check, **options)
@@ -84,8 +94,20 @@ def _why_not_parsed(model: pm.Model) -> Exception | None:
     return None
 
 
-def _with_draws(estimate: Estimate, parsed: ParsedModel, settings: Settings) -> Estimate:
-    draws, verdict = draws_behind(estimate, MOST_DRAWS, settings)
+def _with_covariates(model: pm.Model, settings: Settings, cross_check: bool) -> Estimate | None:
+    """For a model from data whose weights depend on covariates, if the kernels can take it."""
+    parsed = as_built(model, with_covariates=True)
+    if parsed is None or not isinstance(mixture := parsed.mixture, Concomitant):
+        return None
+    if mixture.k > concomitant.MOST_COMPONENTS:
+        return None
+    estimate, draws, verdict = concomitant.estimate(mixture, settings, cross_check)
+    return None if misread_at(parsed, draws) else _with_draws(estimate, parsed, draws, verdict)
+
+
+def _with_draws(
+    estimate: Estimate, parsed: ParsedModel, draws: Draws, verdict: Verdict
+) -> Estimate:
     values = parsed.binding.to_variables(parsed.in_order(draws))
     return replace(estimate, draws=StoredDraws(values, draws.shape[0], verdict, parsed.mixture.k))
 

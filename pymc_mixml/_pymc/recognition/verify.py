@@ -53,6 +53,7 @@ def _claims(
     else:
         given[structure.allocation] = labels = mixture.labels(draw, rng)
         complete = np.sum(natural * mixture.statistics_of(labels[None]))
+        complete -= mixture.log_normaliser(draw)
         likelihood, data = complete + mixture.components.log_base, [*data, structure.allocation]
     # A value that has rounded onto the edge of its support says nothing of the parse.
     limits = np.r_[draw.theta.ravel(), draw.log_weights, before.log_weights]

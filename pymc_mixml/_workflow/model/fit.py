@@ -98,8 +98,8 @@ class Fit:
     def symmetry(self) -> Symmetry | None:
         if self.built is not None:
             dims = self.model.named_vars_to_dims
-            own = [name for name in self.values if dims.get(name, ())[:1] == ("component",)]
-            blocks = tuple(Block((name,), 0, "plain") for name in own)
+            own = [name for name in self.values if "component" in dims.get(name, ())]
+            blocks = tuple(Block((name,), dims[name].index("component"), "plain") for name in own)
             return Symmetry(self.built.mixture.k, blocks, exchangeable=True)
         found = find_symmetry(self.model)
         if (

@@ -19,9 +19,11 @@ from pymc_mixml._workflow.model import moments, responsibilities
 from pymc_mixml._workflow.model.fit import Fit
 from pymc_mixml._workflow.model.new_rows import read_new_rows, rows_differ
 from pymc_mixml._workflow.model.normal import as_family
-from pymc_mixml._workflow.responsibilities import Responsibilities
+from pymc_mixml._workflow.responsibilities import Responsibilities, normalised
 from pymc_mixml.families._base import Entry
 from pymc_mixml.families._markov import STATE, TRANSITION
+from pymc_mixml.families._problem import Problem
+from pymc_mixml.families._subjects import ALLOCATION, Subjects
 
 # Pairs of a value and a row in one trace.
 _POOLED = 2**13
@@ -62,12 +64,39 @@ class ModelFit(Fitted):
 
     @cached_property
     def own_rows(self) -> OwnRows:  # type: ignore[override]
-        whole = responsibilities.probabilities(self._fit)
+        whole, problem = responsibilities.probabilities(self._fit), self.problem
+        if problem is not None and problem.subjects is not None:
+            return self._by_subject(whole, problem, problem.subjects)
         table, index = responsibilities.for_users_rows(self._fit, whole)
         frequency = np.ones(table.n, dtype=int)
         if self.problem is not None and whole.n == len(self.problem.data.values):
             frequency = self.problem.origin.frequency
         return OwnRows(table, np.arange(table.n), frequency, index)
+
+    def _by_subject(self, table: Responsibilities, problem: Problem, users: Subjects) -> OwnRows:
+        """The model lacks a subject none of whose rows count. That one gets the weights."""
+        own = pd.Index(users.labels[problem.units]).get_indexer(users.labels[users.first_rows])
+        covariates = problem.covariates and problem.covariates.values[users.first_rows]
+
+        def at(draws: np.ndarray) -> np.ndarray:
+            weights = np.exp(self.log_weights_at(covariates, draws))
+            return np.where(own < 0, weights, table.at(draws)[..., own])
+
+        index, frequency, *_ = problem.origin
+        return OwnRows(replace(table, n=len(own), at=at), users.numbers, frequency, index, True)
+
+    def log_weights(self, draws: np.ndarray) -> np.ndarray:
+        if self._has_family_variables:
+            return super().log_weights(draws)
+        if not (self._fit.mixtures and self.has_separate_rows):
+            raise ValueError(
+                "The rows' weights cannot be read from this model. Write it with pm.Mixture, or "
+                "with one allocation for each row."
+            )
+        # With no values, the terms are the log weights.
+        blank = responsibilities.log_terms(self._fit, np.full(self.data.shape, np.nan))
+        table = responsibilities.for_users_rows(self._fit, normalised(blank))[0]
+        return np.log(table.at(draws))
 
     def mean_responsibilities(self) -> np.ndarray:
         return self.own_rows.table.mean(self.size)
@@ -158,6 +187,7 @@ class ModelFit(Fitted):
         return problem is not None and problem.variables_in(self._fit.model) <= {
             *self.values,
             STATE,
+            ALLOCATION,
         }
 
     def weights(self, sizes: np.ndarray, rng: np.random.Generator) -> np.ndarray:
@@ -169,5 +199,5 @@ class ModelFit(Fitted):
         if self.problem is None or not self._has_family_variables:
             return moments.profile(self._fit, self.own_rows.table, rng)
         family, own = self.problem.family, self.problem.variables_in(self._fit.model)
-        values = {name: x for name, x in self.values.items() if name in own - {STATE, TRANSITION}}
+        values = {name: x for name, x in self.component_values.items() if name in own}
         return family._profile(family._parameters(values), self.problem.data.columns)

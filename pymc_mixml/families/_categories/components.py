@@ -121,8 +121,15 @@ class CategoryComponents(Components):
             each = costs.item_predictive(self.width)
             self.predictor = Predictor(predictive, 1 + 2 * self.width, 0, *each)
         elif not has_bases:
-            tile, renewal = np.multiply(costs.rate_predictive(), self.width + len(self.sizes))
-            self.predictor = Predictor(predictive_of_counts, 2, 0, tile, renewal)
+            self.predictor = self._predictor_of_counts
+
+    @property
+    def _predictor_of_counts(self) -> Predictor:
+        tile, renewal = np.multiply(costs.rate_predictive(), self.width + len(self.sizes))
+        return Predictor(predictive_of_counts, 2, 0, tile, renewal)
+
+    def count_rows(self, counts: np.ndarray) -> None:
+        self.predictor = self._predictor_of_counts
 
     def scratch(self) -> np.ndarray:
         return np.empty(512)

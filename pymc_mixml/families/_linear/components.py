@@ -50,6 +50,7 @@ class LinearComponents(Components):
         joint = np.hstack([np.broadcast_to(covariates, (blocks, *covariates.shape)), responses])
         self._lower = np.tril_indices(p + q)
         self._cells, unit = np.full(blocks * q, len(y)), 0.0
+        self._is_regression = p > 1 or bool(np.any(x != 1))
         if q == 1 and missing.any():
             joint *= ~missing.T[:, None]
             self._cells, unit = (~missing).sum(axis=0), whitening.covariates.item() ** -2
@@ -89,6 +90,18 @@ class LinearComponents(Components):
     def scratch(self) -> np.ndarray:
         return np.empty(((self.p + self.q) * (self.p + self.q + 1) + 3) * kernels.LANES)
 
+    def count_rows(self, counts: np.ndarray) -> None:
+        self.prior, self.predictor = self.prior.copy(), None
+        if not self._is_regression:
+            self.prior[:, kernels.UNIT] = self.whitening.covariates.item() ** -2
+            return
+        # Subjects with one mean residual can still differ in its trend along each covariate.
+        trends = (self.features[-1 - self.p : -1] / counts).T
+        trends = (trends - trends.mean(axis=0)) / (trends.std(axis=0) + 1e-300)
+        self.coordinates = narrowed(np.hstack([self.coordinates[:, :1], trends]))
+        self.prior[:, kernels.UNIT] = -len(self.features)
+        self.features = np.vstack([self.features, counts])
+
     @property
     def free_parameters(self) -> int:
         covariances = self.k if self.separable else 1
@@ -122,14 +135,18 @@ class LinearComponents(Components):
 
     def maximise(self, statistics: np.ndarray, theta: np.ndarray, penalised: bool) -> np.ndarray:
         p, q = self.p, self.q
-        packed = statistics[..., 1:].reshape(*statistics.shape[:-1], self.blocks, -1)
+        packed = statistics[..., 1 : 1 + self.blocks * len(self._lower[0])]
+        packed = packed.reshape(*statistics.shape[:-1], self.blocks, -1)
         joint = np.empty((*packed.shape[:-1], p + q, p + q))
         joint[(..., *self._lower)] = joint[(..., *self._lower[::-1])] = packed
         gram = joint[..., :p, :p] + penalised * np.eye(p)
         coefficients = np.linalg.pinv(gram, hermitian=True) @ joint[..., :p, p:]
         scatter = joint[..., p:, p:] - joint[..., p:, :p] @ coefficients
         unit = self.prior[0, kernels.UNIT]
-        weight = unit * joint[..., :1, :1] if unit else statistics[..., 0, None, None, None]
+        if unit > 0:
+            weight = unit * joint[..., :1, :1]
+        else:
+            weight = statistics[..., int(-unit), None, None, None]
         weight = weight + penalised * p
         raw = np.trace(joint[..., p:, p:], axis1=-2, axis2=-1)[..., None, None]
         if not self.separable:

@@ -17,7 +17,7 @@ from pymc_mixml.families._table.kinds import is_text
 Coding = Sequence[tuple[str, Categories]]
 
 
-def coding_of(frame: pd.DataFrame, given: Any) -> Coding:
+def coding_of(frame: pd.DataFrame, given: Any, label: str = "x") -> Coding:
     """Empty if every column holds numbers. ``given`` are the user's categories, by column."""
     names = list(map(str, column_names(frame)))
     given = {str(name): levels for name, levels in dict(given or {}).items()}
@@ -30,8 +30,8 @@ def coding_of(frame: pd.DataFrame, given: Any) -> Coding:
             levels = column.astype("category").cat.remove_unused_categories().cat.categories
             if not 1 < len(levels) <= len(column) / 2:
                 raise ValueError(
-                    f"column {name!r} of 'x' is text or categorical, with {len(levels)} categories "
-                    f"in {len(column)} rows. Drop it, or make it numbers."
+                    f"column {name!r} of {label!r} is text or categorical, with {len(levels)} "
+                    f"categories in {len(column)} rows. Drop it, or make it numbers."
                 )
         coding.append((name, plain_categories(levels)))
     return tuple(coding) if any(levels for _, levels in coding) else ()

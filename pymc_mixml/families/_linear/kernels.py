@@ -14,8 +14,9 @@ the groups. A diagonal C is several independent blocks with q = 1.
 
 For each block, the features are the packed lower triangle of v v', and theta is B, (p, q), then the
 upper triangular R, (q, q), whose R R' is the precision. A row of the prior is
-(p, q, blocks, shared, nu, unit). Where blocks have missing cells, whose features are zeros, a
-block's first feature times ``unit`` counts its rows. Elsewhere that is zero.
+(p, q, blocks, shared, nu, unit). With a ``unit`` of zero, the first feature of all counts the rows.
+Where cells are missing or rows are summed, a block's first feature times ``unit`` counts them. A
+regression has no such feature, and a negative ``unit`` is then minus the position of one that does.
 """
 
 import math
@@ -38,7 +39,8 @@ def sizes_of(prior: Array) -> tuple[int, int, int]:
 @inner_kernel(forceinline=True)
 def _counter(prior: Array, first: int) -> tuple[int, float]:
     """The feature that counts a block's rows, given its first, and the factor on that."""
-    return (first, prior[0, UNIT]) if prior[0, UNIT] else (first * 0, 1.0)
+    unit = prior[0, UNIT]
+    return (first, unit) if unit > 0.0 else (int(-unit), 1.0)
 
 
 @inner_kernel(forceinline=True)
@@ -105,7 +107,7 @@ def natural(prior: Array, theta: Array, out: Array, work: Array) -> None:
     p, q, blocks = sizes_of(prior)
     size = p + q
     for j in range(len(theta)):
-        out[j, 0] = 0.0
+        out[j, 0] = out[j, max(int(-prior[0, UNIT]), 0)] = 0.0
         f = 1
         for block in range(blocks):
             # The standardised residual is G'v, where G stacks -B R on R.

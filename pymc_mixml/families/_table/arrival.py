@@ -118,13 +118,14 @@ def _tidied_categorical(column: pd.Series, label: str) -> pd.Series:
     return column
 
 
-def tidied(frame: pd.DataFrame, kinds: list[Any]) -> pd.DataFrame:
+def tidied(frame: pd.DataFrame, kinds: list[Any], name: str = "y") -> pd.DataFrame:
     """With blanks as gaps, and numbers as numbers. A column named as a category is left alone."""
     frame = frame.copy(deep=False)
     for position, (dtype, kind) in enumerate(zip(frame.dtypes, kinds, strict=True)):
         if dtype.kind not in "biufmMc" and kind != "category":
             tidy = _tidied_categorical if isinstance(dtype, pd.CategoricalDtype) else _tidied_text
-            frame.isetitem(position, tidy(frame.iloc[:, position], column_label(frame, position)))
+            label = column_label(frame, position, name)
+            frame.isetitem(position, tidy(frame.iloc[:, position], label))
     return frame
 
 

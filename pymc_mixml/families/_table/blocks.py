@@ -132,6 +132,13 @@ def _ranges(widths: Sequence[int]) -> np.ndarray:
     return np.column_stack([np.cumsum(widths) - widths, np.cumsum(widths)])
 
 
+def _joint_predictor(blocks: Sequence[Components]) -> Predictor | None:
+    if None in (parts := [each.predictor for each in blocks]):
+        return None
+    _, cached, vectors, *prices = zip(*parts, strict=True)  # type: ignore[misc]
+    return Predictor(_predictive, 1 + sum(cached), max(vectors), *map(sum, prices))
+
+
 class BlockComponents(Components):
     kernels = (_natural, _draw, _marginal, _log_prior)
 
@@ -154,12 +161,7 @@ class BlockComponents(Components):
         self.marginal_cost = sum(each.marginal_cost for each in blocks)
         self.separable, self.conjugate = first.separable, first.conjugate
         self.least_size, self.flat_columns = first.least_size, first.flat_columns
-        parts = [each.predictor for each in blocks]
-        if None not in parts:
-            _, cached, vectors, *prices = zip(*parts, strict=True)  # type: ignore[misc]
-            self.predictor = Predictor(
-                _predictive, 1 + sum(cached), max(vectors), *map(sum, prices)
-            )
+        self.predictor = _joint_predictor(blocks)
         if (gaps := first.gaps) is not None:
             others = self.features[len(first.features) :, gaps.rows].T
             self.gaps = gaps._replace(table=np.ascontiguousarray(np.hstack([gaps.table, others])))
@@ -172,6 +174,13 @@ class BlockComponents(Components):
         """The blocks, with the number of components and the prior that the whole has now."""
         pairs = zip(self.blocks, self._ranges, strict=True)
         return [each.with_prior(self.prior[:, slice(*own[:2])]) for each, own in pairs]
+
+    def count_rows(self, counts: np.ndarray) -> None:
+        self.blocks = self.current()
+        for each in self.blocks:
+            each.count_rows(counts)
+        self.prior = np.hstack([each.prior for each in self.blocks])
+        self.predictor = _joint_predictor(self.blocks)
 
     def scratch(self) -> np.ndarray:
         pairs = zip(self.blocks, self._ranges, strict=True)

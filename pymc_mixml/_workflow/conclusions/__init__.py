@@ -1,0 +1,1 @@
+"""Relate the classes to other variables, and check the model."""
