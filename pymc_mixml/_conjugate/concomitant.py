@@ -55,7 +55,11 @@ class Concomitant(Mixture):
     @cached_property
     def sweep_cost(self) -> float:
         drawing = costs.gibbs_sweep(self.k, self.pass_cost, self.components.draw_cost, 0)
-        return drawing + self.logit.cost + 12 * costs.CALL
+        return drawing + self.logit.cost + 5 * costs.CALL
+
+    @cached_property
+    def _without_prior(self) -> Logit:
+        return replace(self.logit, scale=np.inf)
 
     def without_slopes(self, draws: Draws) -> Draws:
         return draws._replace(theta=draws.theta[..., : self.components.width])
@@ -69,9 +73,9 @@ class Concomitant(Mixture):
         theta = np.concatenate([theta, coefficients[..., 1:]], axis=-1)
         return Draws(theta, coefficients[..., 0], np.zeros((*theta.shape[:-2], 0)))
 
-    def with_slopes(self, draws: Draws, slopes: np.ndarray | float = 0.0) -> Draws:
-        """From draws of the plain mixture."""
-        slopes = np.broadcast_to(slopes, (*draws.log_weights.shape, len(self.logit.rows) - 1))
+    def with_slopes(self, draws: Draws) -> Draws:
+        """From draws of the plain mixture. The slopes are zero."""
+        slopes = np.zeros((*draws.log_weights.shape, len(self.logit.rows) - 1))
         return draws._replace(theta=np.concatenate([draws.theta, slopes], axis=-1))
 
     def natural(self, draws: Draws) -> np.ndarray:
@@ -128,7 +132,7 @@ class Concomitant(Mixture):
     def maximise(self, statistics: np.ndarray, current: Draws, penalised: bool) -> Draws:
         """With one Newton step for the coefficients."""
         own, linear = self._parts(statistics)
-        logit = self.logit if penalised else replace(self.logit, scale=np.inf)
+        logit = self.logit if penalised else self._without_prior
         counts = (logit.concentration - 1) * penalised
         start = logit.points(self.coefficients(current))
         top = climbed(lambda x: logit.at(x, counts=counts).tilted(linear), start, 1, 1e-6)
@@ -136,13 +140,10 @@ class Concomitant(Mixture):
         return self.joined(theta, logit.coefficients(top.point))
 
     def advance(
-        self, draws: Draws, length: int, sweeps: int, rng: np.random.Generator, scale: float = 1.0
+        self, draws: Draws, length: int, sweeps: int, rng: np.random.Generator
     ) -> tuple[Draws, np.ndarray]:
-        """(S, length) draws from S starts, so many sweeps apart, and the statistics behind each.
-
-        ``scale`` is that of the slopes' prior.
-        """
-        logit, kept, behind = replace(self.logit, scale=scale), [], []
+        """(S, length) draws from S starts, so many sweeps apart, and the statistics behind each."""
+        logit, kept, behind = self.logit, [], []
         here = logit.at(logit.points(self.coefficients(draws)))
         for sweep in range(1, length * sweeps + 1):
             statistics = self.statistics(draws, rng)
@@ -159,13 +160,15 @@ class Concomitant(Mixture):
             checkpoint()
         return Draws.join(kept, axis=1), np.stack(behind, axis=1)
 
-    def searched(self, count: int, rng: np.random.Generator) -> Draws:
-        """Posterior modes, best first, by EM from so many dispersed starts."""
+    def searched(self, count: int, rng: np.random.Generator) -> tuple[Draws, np.ndarray]:
+        """Posterior modes and their heights, best first, by EM from so many dispersed starts."""
         # A flat prior on the weights keeps a mode away from a weight of zero.
         flat = replace(self, weights=np.ones(self.k), logit=replace(self.logit, concentration=1.0))
         flat = replace(flat, plain=replace(self.plain, weights=flat.weights))
         fits = em.fit(flat, dispersed_starts(self, count, rng), True, _EM_STEPS, 1e-2)
-        return fits.draws.take(np.argsort(-np.nan_to_num(fits.objective, nan=-np.inf)))
+        heights = np.nan_to_num(fits.objective, nan=-np.inf)
+        order = np.argsort(-heights)
+        return fits.draws.take(order), heights[order]
 
     def search_cost(self, count: int) -> float:
         return count * _EM_STEPS * (2 * self.pass_cost + 3 * self.logit.cost)

@@ -21,12 +21,12 @@ from typing import NamedTuple
 import numpy as np
 from scipy.linalg import helmert
 
+from pymc_mixml._conjugate import sweep
 from pymc_mixml._core import costs
 from pymc_mixml._core.frames import distinct_rows
-from pymc_mixml._numerics.elementary import LOG_2PI
+from pymc_mixml._numerics.elementary import LOG_2PI, log
+from pymc_mixml._numerics.jit import Array, inner_kernel
 
-# Numbers in the arrays over rows that are held at once: few enough to stay in cache.
-_IN_CACHE = 2**16
 # Added to the curvature of the intercepts, which is next to none where a class is empty.
 _LEAST_CURVATURE = 0.3
 # The same for a fit with no prior, where a class can also be absent from a category.
@@ -77,6 +77,65 @@ def _times(matrices: np.ndarray, vectors: np.ndarray) -> np.ndarray:
     return (matrices @ vectors[..., None])[..., 0]
 
 
+@inner_kernel
+def _sum_out(likelihoods: Array, first: int, size: int, work: Array) -> None:
+    """Row K of ``work`` gets the block's likelihoods under the weights in the rows above it."""
+    k = len(likelihoods)
+    total = work[k]
+    for i in range(size):
+        total[i] = 1e-300
+    for j in range(k):
+        weights, own = work[j], likelihoods[j, first:]
+        for i in range(size):
+            total[i] += weights[i] * own[i]
+
+
+@inner_kernel
+def _add_rows(
+    features: Array,
+    products: Array,
+    coefficients: Array,
+    likelihoods: Array,
+    values: Array,
+    gradients: Array,
+    of_pairs: Array,
+    work: Array,
+) -> None:
+    """With no ``likelihoods``, of minus the log normaliser. Pairs get sums of p_j p_l x x'."""
+    (_, k, width), m = coefficients.shape, products.shape[1]
+    total, part = work[k], work[k + 1]
+    for s in range(len(coefficients)):
+        for first in range(0, m, sweep.BLOCK):
+            size = min(sweep.BLOCK, m - first)
+            value = -sweep.weigh(features, coefficients[s], first, size, work)
+            for j in range(k):
+                weights = work[j]
+                for i in range(size):
+                    weights[i] /= total[i]
+            if likelihoods.size:
+                _sum_out(likelihoods[s], first, size, work)
+                for i in range(size):
+                    part[i] = log(total[i])
+                value = sweep.dot(part, products[0, first:], size)
+            values[s] += value
+            for j in range(k):
+                weights = work[j]
+                for i in range(size):
+                    part[i] = -weights[i]
+                if likelihoods.size:
+                    own = likelihoods[s, j, first:]
+                    for i in range(size):
+                        part[i] += weights[i] * own[i] / total[i]
+                for f in range(width):
+                    gradients[s, j, f] += sweep.dot(part, products[f, first:], size)
+                for other in range(j):
+                    sums, theirs = of_pairs[s, j * (j - 1) // 2 + other], work[other]
+                    for i in range(size):
+                        part[i] = weights[i] * theirs[i]
+                    for f in range(len(products)):
+                        sums[f] += sweep.dot(part, products[f, first:], size)
+
+
 @dataclass(frozen=True, eq=False)
 class Logit:
     # The rows with a one before their covariates, (Q, m), and how many each stands for.
@@ -107,16 +166,24 @@ class Logit:
         return helmert(self.k)
 
     @cached_property
-    def _pairs(self) -> tuple[np.ndarray, ...]:
-        return np.triu_indices(self.k, 1)
+    def _features(self) -> np.ndarray:
+        """As `sweep` takes them."""
+        return sweep.pad(np.vstack([self.counts, self.rows[1:]]))
 
     @cached_property
-    def _products(self) -> tuple[np.ndarray, np.ndarray]:
-        """The outer products of each pair of classes' contrast, and of each row times its count."""
-        first, second = self._pairs
+    def _pair_products(self) -> np.ndarray:
+        """The outer product of each pair of classes' contrast, ((K - 1)^2, pairs)."""
+        first, second = np.tril_indices(self.k, -1)
         apart = self._contrasts[:, first] - self._contrasts[:, second]
-        of_rows = (self.rows[:, None] * self.rows * self.counts).reshape(-1, len(self.counts))
-        return (apart[:, None] * apart).reshape(-1, len(first)), of_rows.T.copy()
+        return (apart[:, None] * apart).reshape(-1, len(first))
+
+    @cached_property
+    def _row_products(self) -> tuple[np.ndarray, np.ndarray]:
+        """Each row's outer product times its count, packed, and the places of its Q x Q entries."""
+        first, second = np.triu_indices(len(self.rows))
+        places = np.empty((len(self.rows),) * 2, dtype=int)
+        places[first, second] = places[second, first] = np.arange(len(first))
+        return self.rows[first] * self.rows[second] * self.counts, places
 
     def points(self, coefficients: np.ndarray) -> np.ndarray:
         """(S, K, Q) -> (S, V). It also turns sums of each class's rows into their linear term."""
@@ -131,30 +198,20 @@ class Logit:
     def _centred(self, points: np.ndarray) -> np.ndarray:
         return self._contrasts.T @ points.reshape(len(points), self.k - 1, -1)
 
-    def _pieces(self, count: int) -> list[slice]:
-        step = max(1, _IN_CACHE // (self.k * len(self.counts)))
-        return [slice(start, start + step) for start in range(0, count, step)]
-
-    def _weights(self, coefficients: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Each row's weights, (S, K, m), and the log normaliser, (S,)."""
-        odds = coefficients @ self.rows
-        top = odds.max(axis=1, keepdims=True)
-        odds -= top
-        # The floor spares exp its slow path for underflow.
-        np.exp(np.maximum(odds, -300.0, out=odds), out=odds)
-        total = odds.sum(axis=1, keepdims=True)
-        odds /= total
-        return odds, (top + np.log(total))[:, 0] @ self.counts
+    def _sums(self, coefficients: np.ndarray, with_weights: bool) -> tuple[np.ndarray, np.ndarray]:
+        values = np.empty(len(coefficients))
+        sums = np.zeros(coefficients.shape if with_weights else (0, 0, 0))
+        work = sweep.block_scratch(self.k)
+        sweep.expect_each(self._features, coefficients, len(self.counts), values, sums, work)
+        return values, sums
 
     def log_normaliser(self, coefficients: np.ndarray) -> np.ndarray:
         """The sum over rows of the log of the denominator, (S, K, Q) -> (S,)."""
-        pieces = self._pieces(len(coefficients))
-        return np.concatenate([self._weights(coefficients[some])[1] for some in pieces])
+        return self._sums(coefficients, False)[0]
 
     def mean_weights(self, coefficients: np.ndarray) -> np.ndarray:
         """Over the rows, (S, K, Q) -> (S, K)."""
-        parts = [self._weights(coefficients[some])[0] for some in self._pieces(len(coefficients))]
-        return np.concatenate([part @ self.counts for part in parts]) / self.counts.sum()
+        return self._sums(coefficients, True)[1][..., 0] / self.counts.sum()
 
     def log_slope_prior(self, slopes: np.ndarray) -> np.ndarray:
         """Of slopes that sum to zero, (..., K, Q - 1) -> (...)."""
@@ -166,15 +223,14 @@ class Logit:
         self, coefficients: np.ndarray, likelihoods: np.ndarray | None
     ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """The rows' part of the value, the gradient in the coefficients, and the curvature."""
-        (weights, normaliser), (of_pairs, of_rows) = self._weights(coefficients), self._products
-        first, second = self._pairs
-        curvature = of_pairs @ ((weights[:, first] * weights[:, second]) @ of_rows)
-        value, residuals = -normaliser, -weights
-        if likelihoods is not None:
-            joint = weights * likelihoods
-            total = joint.sum(axis=1, keepdims=True)
-            value, residuals = np.log(total[:, 0]) @ self.counts, joint / total - weights
-        return value, residuals @ (self.rows * self.counts).T, curvature
+        (count, k, width), (products, places) = coefficients.shape, self._row_products
+        tables = np.empty((0, 0, 0)) if likelihoods is None else np.ascontiguousarray(likelihoods)
+        value, gradient = np.zeros(count), np.zeros(coefficients.shape)
+        of_pairs = np.zeros((count, k * (k - 1) // 2, len(products)))
+        out, work = (value, gradient, of_pairs), sweep.block_scratch(k)
+        _add_rows(self._features, products, coefficients, tables, *out, work)
+        curvature = (self._pair_products @ of_pairs)[..., places]
+        return value, gradient, curvature.reshape(count, k - 1, k - 1, width, width).swapaxes(2, 3)
 
     def at(
         self,
@@ -190,12 +246,8 @@ class Logit:
         ``counts`` replaces the concentration in the prior's row, as a maximum needs it to.
         """
         coefficients, (k, width) = self._centred(points), (self.k, len(self.rows))
-        parts = [
-            self._over_rows(coefficients[some], None if likelihoods is None else likelihoods[some])
-            for some in self._pieces(len(points))
-        ]
-        value, gradient, curvature = map(np.concatenate, zip(*parts, strict=True))
-        curvature = information * curvature.reshape(-1, k - 1, k - 1, width, width).swapaxes(2, 3)
+        value, gradient, curvature = self._over_rows(coefficients, likelihoods)
+        curvature = information * curvature
         a = self.concentration if counts is None else counts
         logs = coefficients[..., 0] - np.logaddexp.reduce(coefficients[..., :1], axis=1)
         weights, slopes = np.exp(logs), coefficients[..., 1:]

@@ -339,11 +339,11 @@ class Mixture:
         out, work = np.empty(natural.shape), sweep.block_scratch(self.k)
         features, count = self.columns
         keys = rng.integers(0, 2**64, (len(natural), 1), dtype=np.uint64)
-        for eta, key, statistics in zip(natural, keys, out, strict=True):
-            if self.is_grouped:
+        if self.is_grouped:
+            for eta, key, statistics in zip(natural, keys, out, strict=True):
                 sweep.allocate_groups(features, eta, count, key, statistics, work)
-            else:
-                sweep.allocate(features, eta, 0, count, key[0], statistics, work)
+        else:
+            sweep.allocate_each(features, natural, count, keys, out, work)
         if self.gaps is not None:
             list(self._completed(natural, IMPUTE, out, rng))
         return out

@@ -248,6 +248,15 @@ def labels_each(features: Array, natural: Array, keys: Array, out: Array, work: 
 
 
 @inner_kernel
+def allocate_each(
+    features: Array, natural: Array, count: int, keys: Array, statistics: Array, work: Array
+) -> None:
+    """`allocate` for each of (S, K, D) parameters."""
+    for s in range(len(natural)):
+        allocate(features, natural[s], count * 0, count, keys[s, 0], statistics[s], work)
+
+
+@inner_kernel
 def expect_each(
     features: Array,
     natural: Array,

@@ -45,7 +45,7 @@ def markov_sweep(k: int, rows: float, n_statistics: int, draw: float) -> float:
 def logit(k: int, width: int, rows: int) -> float:
     """The value, gradient and curvature of a multinomial logit at one point."""
     pairs, size = k * (k - 1) / 2, (k - 1) * width
-    return 1e-9 * (rows * (15 + 10 * k + pairs * (3 + 0.1 * width**2)) + 5000 + 40 * size**2)
+    return 1e-9 * (rows * (4 + 3 * k + pairs * (0.4 + 0.08 * width**2)) + 3000 + 60 * size**2)
 
 
 def conditional(k: int, n_statistics: int) -> float:

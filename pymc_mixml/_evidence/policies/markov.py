@@ -16,9 +16,8 @@ from pymc_mixml._core.draws import UNRELIABLE_EVIDENCE, capacity
 from pymc_mixml._core.estimate import Estimate, Settings, StoredDraws
 from pymc_mixml._evidence.budget import Budget
 from pymc_mixml._evidence.estimator import refine
-from pymc_mixml._evidence.gibbs_smc import GibbsSMC
 from pymc_mixml._evidence.jobs import Request, Solution
-from pymc_mixml._evidence.markov_smc import MarkovPath
+from pymc_mixml._evidence.markov_smc import MarkovSMC
 from pymc_mixml._evidence.policies.model import Models
 from pymc_mixml._evidence.verdict import CHECK_SE, WORK_HARDER, checked, concluded
 from pymc_mixml._numerics.labellings import reordered
@@ -41,17 +40,16 @@ class MarkovMixtures:
             return Models(self.problem.model, "auto", {}).solve(k, settings, request)
         model, budget = self.problem.hidden_markov(k), Budget(settings.budget)
         share = 1 - _CHECK * request.cross_check
-        path = MarkovPath.of(model, settings.rng)
-        own = GibbsSMC(path, settings, budget.account(share * budget.seconds)).start()
+        own = MarkovSMC(model, settings, budget.account(share * budget.seconds)).start()
         result = refine(own, settings.target_se)
         if request.cross_check:
-            other = GibbsSMC(MarkovPath.of(model, settings.rng), settings, budget.account()).start()
+            other = MarkovSMC(model, settings, budget.account()).start()
             check = refine(other, max(CHECK_SE, 2 * settings.target_se))
             result = checked(
                 result, replace(check, method="another order of the rows"), WORK_HARDER
             )
         result = concluded(result.doubted(model.components.infinite_evidence()), settings)
-        return replace(result, draws=self._stored(k, *path.parameters(own.particles), result)), {}
+        return replace(result, draws=self._stored(k, *own.draws, result)), {}
 
     def _stored(
         self, k: int, theta: np.ndarray, transitions: np.ndarray, result: Estimate

@@ -1,1 +1,0 @@
-"""The evidence of a mixture whose weights depend on covariates."""
