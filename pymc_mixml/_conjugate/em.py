@@ -56,7 +56,7 @@ def fit(
     for iteration in range(max_iterations + 1):
         values, statistics = mixture.expectation(current, cores)
         if penalised:
-            values += mixture.log_prior(current) + mixture.components.log_tilt(current.theta)
+            values += mixture.log_prior(current) + mixture.log_tilt(current)
         for start, value in zip(active, values, strict=True):
             traces[start].append(value)
         if simulate is None:

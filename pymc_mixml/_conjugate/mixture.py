@@ -273,6 +273,10 @@ class Mixture:
         """What the likelihood loses if the weights in `natural` do not sum to one."""
         return 0.0
 
+    def log_tilt(self, draws: Draws) -> np.ndarray | float:
+        """What the objective of a posterior mode has beside the prior and the likelihood."""
+        return self.components.log_tilt(draws.theta[..., : self.components.width])
+
     def maximise(self, statistics: np.ndarray, current: Draws, penalised: bool) -> Draws:
         """The M step for (S, K, D) statistics."""
         with np.errstate(all="ignore"):

@@ -117,28 +117,31 @@ class Bridge(Estimator):
     ) -> None:
         super().__init__(settings, budget)
         self._mixture, self._reserve, self._length = mixture, reserve, float(_FIRST_LENGTH)
-        self.restart(starts)
+        self._restart(starts)
 
-    def restart(self, starts: Draws) -> None:
+    def _restart(self, starts: Draws) -> None:
         self._starts = starts.take(np.arange(_CHAINS) * starts.shape[0] // _CHAINS)
 
     def start(self) -> Self:
-        """Warm up in stretches of doubling length, until one ends with its start forgotten."""
-        mixture, sweeps = self._mixture, _FIRST_WARM_UP
+        sweeps, has_mixed = self._warm_up()
+        # Draws that are closer together than this would be all but the same.
+        self._sweeps = max(_FEWEST_SWEEPS, sweeps // (4 * _FIRST_LENGTH))
+        self.step(1.0)
+        if self._is_weighed and not has_mixed:
+            self.step(1.0)
+        return self
+
+    def _warm_up(self) -> tuple[int, bool]:
+        """In stretches that double: the last one's sweeps, and whether its start was forgotten."""
+        mixture, sweeps, budget = self._mixture, _FIRST_WARM_UP, self.budget
         while True:
-            self.budget.record(_CHAINS * sweeps * mixture.sweep_cost)
+            budget.record(seconds := _CHAINS * sweeps * mixture.sweep_cost)
             before, runs = self._starts, self._advance(1, sweeps)
             self._starts = Draws.join([draws for draws, _ in runs]).flat()
+            has_mixed = not _remembered(mixture, before, self._starts)
+            if has_mixed or budget.spent + 2 * seconds > _WARM_UP * budget.seconds:
+                return sweeps, has_mixed
             sweeps *= 2
-            after = self.budget.spent + _CHAINS * sweeps * mixture.sweep_cost
-            if after > _WARM_UP * self.budget.seconds:
-                break
-            if not _remembered(mixture, before, self._starts):
-                break
-        # Draws that are closer together than this would be all but the same.
-        self._sweeps = max(_FEWEST_SWEEPS, sweeps // (8 * _FIRST_LENGTH))
-        self.step(1.0)
-        return self
 
     def _advance(self, length: int, sweeps: int) -> list[tuple[Draws, np.ndarray]]:
         """For each half of the chains."""
@@ -188,11 +191,14 @@ class Bridge(Estimator):
         tolerance = min(_SURPLUS, SIGNIFICANT * np.hypot(plain.se, estimate.se) + 0.01)
         is_stray = at_posterior < estimate.log_evidence - _STRAY
         if (surplus := plain.log_value - estimate.log_evidence) > tolerance:
-            chosen = np.sort(resample(at_proposal + log_u, _CHAINS, self.settings.rng))
-            self.restart(Draws.join(proposed).take(chosen))
             estimate = replace(estimate, se=max(estimate.se, min(surplus, 1e3))).doubted(_MISSED)
         elif is_stray.mean() > _MOST_STRAYS:
-            if (is_sound := is_stray.mean(axis=1) < 0.5).any():
-                self.restart(self._starts.take(np.flatnonzero(is_sound)))
             estimate = estimate.doubted(_STRAYED)
+        # Importance sampling weighs modes between which no chain moves.
+        self._is_weighed = surplus > tolerance or plain.ess > _CHAINS
+        if self._is_weighed:
+            chosen = resample(at_proposal + log_u, _CHAINS, self.settings.rng)
+            self._restart(Draws.join(proposed).take(self.settings.rng.permutation(chosen)))
+        elif (is_sound := is_stray.mean(axis=1) < 0.5).any():
+            self._restart(self._starts.take(np.flatnonzero(is_sound)))
         self.record(estimate)

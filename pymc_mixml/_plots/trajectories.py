@@ -60,16 +60,11 @@ def _curves(
 
 def draw_trajectories(ax: Any, fit: Fitted, columns: Any, name: Any, times: np.ndarray) -> Any:
     """``times`` has one for each of the model's rows."""
-    problem, series = fit.problem, fit.series()
-    assert problem is not None and problem.own_subjects is not None and series is not None
-    position, numbers = (
-        column_positions(list(series.columns), columns)[0],
-        problem.own_subjects.numbers,
-    )
-    y, probability = (
-        fit.data.reshape(len(numbers), -1)[:, position],
-        of_data(fit)[problem.origin.rows],
-    )
+    problem = fit.problem
+    assert problem is not None and problem.own_subjects is not None
+    position = column_positions(fit.columns or fit.column_names, columns)[0]
+    numbers, probability = problem.own_subjects.numbers, of_data(fit)[problem.origin.rows]
+    y = fit.data.reshape(len(numbers), -1)[:, position]
     cluster = probability.argmax(axis=1)[problem.own_subjects.first_rows]
     shown = evenly(len(cluster), _MOST_LINES)
     points = pd.DataFrame({"time": times, "y": y}, numbers).loc[shown].dropna().sort_values("time")
@@ -87,6 +82,6 @@ def draw_trajectories(ax: Any, fit: Fitted, columns: Any, name: Any, times: np.n
         shade, count = colour(j, fit.k), np.sum(cluster == j)
         ax.fill_between(along, lower[j], upper[j], color=shade, alpha=0.4, linewidth=0)
         ax.plot(along, middle[j], color=shade, linewidth=2.2, label=f"{label} ({count} subjects)")
-    name_axes(ax, name, series.columns[position])
+    name_axes(ax, name, fit.column_names[position])
     component_legend(ax, **OUTSIDE)
     return ax

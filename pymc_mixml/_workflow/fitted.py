@@ -135,6 +135,13 @@ class Fitted(ABC):
         """Draws of the weights, (S, K). ``sizes`` are draws of the groups' numbers of rows."""
         return self.mean_weights
 
+    @property
+    def column_names(self) -> list[str]:
+        """Of the data, also where they are a vector."""
+        given = self.problem.origin.columns if self.problem else ()
+        names = self.columns or [name for name, _ in given if isinstance(name, str)]
+        return list(map(str, names or [self.name]))
+
     @cached_property
     def _coefficients(self) -> np.ndarray | None:
         """If a family's weights depend on covariates: the logit's, (S, K, Q)."""

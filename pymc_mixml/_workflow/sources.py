@@ -24,6 +24,7 @@ from pymc_mixml._pymc.recognition.draws import check_same_data
 from pymc_mixml._workflow.fitted import Fitted
 from pymc_mixml._workflow.model.fit import Fit
 from pymc_mixml._workflow.model.fitted import ModelFit
+from pymc_mixml._workflow.model.subjects import SubjectModelFit
 from pymc_mixml._workflow.of_family import FamilyFit
 from pymc_mixml._workflow.of_series import SeriesFit
 from pymc_mixml._workflow.of_subjects import SubjectFit
@@ -192,10 +193,12 @@ class Source:
 
     def _of_fit(self, fit: Fit) -> Fitted:
         """As arrays, if the model is a family's and nothing else."""
-        problem, found = fit.problem, None
+        problem, found, kind = fit.problem, None, ModelFit
         if problem is not None and problem.is_all_of(fit.model):
             found = self._as_family(problem, fit.posterior)
-        return found or ModelFit(fit.thinned(self.draws), self.cores)
+            if problem.subjects is not None and fit.latent is not None:
+                kind = SubjectModelFit
+        return found or kind(fit.thinned(self.draws), self.cores)
 
     def _made(
         self, problem: Problem, k: int, stored: StoredDraws | None, least: int
@@ -235,7 +238,7 @@ class Source:
 
     def _as_family(self, problem: Problem, posterior: Any) -> Fitted | None:
         """None unless the family has kernels, and the draws are whole draws of its variables."""
-        if not problem.has_kernels or self.var_name not in (None, "y"):
+        if not problem.family._has_kernels() or self.var_name not in (None, "y"):
             return None
         k = posterior.sizes.get("component", 0)
         names = problem.variable_names(k) if k else ["component"]

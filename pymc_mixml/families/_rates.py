@@ -147,7 +147,7 @@ class RateComponents(Components):
         return int(np.sum(~are_known(self.prior)))
 
     def log_tilt(self, theta: np.ndarray) -> np.ndarray:
-        return theta[..., 0] @ self.tilt
+        return np.sum(theta[..., 0] * self.tilt, axis=-1)
 
     def maximise(self, statistics: np.ndarray, theta: np.ndarray, penalised: bool) -> np.ndarray:
         events = statistics[..., 1] + penalised * self.tilt

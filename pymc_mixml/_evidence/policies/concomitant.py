@@ -4,7 +4,7 @@
 2. EM finds modes of the whole model, in case the covariates make one that the plain model lacks.
 3. One bridge has chains that start at the draws, with no slopes. Another has chains that start at
    the best modes, whose slopes are fully grown. Both proposals cover all of these.
-4. The first is refined, and the second checks it. While they disagree, the lower one runs on.
+4. The first is refined, and the second checks it. While they disagree, both run on.
 """
 
 from dataclasses import replace
@@ -48,11 +48,10 @@ def _starts(
     return draws, best, mixture.statistics(both, settings.rng)
 
 
-def _reconcile(first: Bridge, second: Bridge, budget: Budget) -> None:
-    """Chains that have not reached all the mass err low, so it is those that need longer."""
-    while disagree(first.estimate, second.estimate):
-        lower = min(first, second, key=lambda bridge: bridge.estimate.log_evidence)
-        if not try_step(lower, 3.0, budget.left):
+def _reconcile(bridges: tuple[Bridge, Bridge], budget: Budget) -> None:
+    """Chains that are not yet spread as the posterior is bias a bridge, so both run on."""
+    while disagree(*(bridge.estimate for bridge in bridges)):
+        if not try_step(min(bridges, key=lambda bridge: bridge.effort), 3.0, budget.left):
             break
 
 
@@ -69,7 +68,7 @@ def estimate(
         share = budget.account(max(budget.left, _CHECK * budget.seconds))
         other = Bridge(mixture, settings, share, modes, reserve).start()
         refine(other, max(CHECK_SE, 2 * target))
-        _reconcile(bridge, other, budget)
+        _reconcile((bridge, other), budget)
         check = replace(other.estimate, method="chains from other starts")
         result = checked(bridge.estimate, check, WORK_HARDER)
     result = concluded(result.doubted(mixture.components.infinite_evidence()), settings)

@@ -160,7 +160,7 @@ def check(
         found = _compared(
             fit, problem, count, seed_of(source.groups, random_seed), update
         ).results()
-    names = np.array(list(map(str, fit.columns or fit.series().columns)), dtype=object)  # type: ignore[union-attr]
+    names = np.array(fit.column_names, dtype=object)
     first, second = np.triu_indices(len(names), 1)
     worst = np.lexsort((-found["discrepancy"][first, second], found["p_value"][first, second]))
     first, second = (np.r_[np.arange(len(names)), x[worst]] for x in (first, second))

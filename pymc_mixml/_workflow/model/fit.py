@@ -146,6 +146,8 @@ class Fit:
         is_plain = not (self.model.potentials or self.discrete_names)
         if self.built is not None or (names and is_plain and wanted in (None, *names)):
             return None
+        if self.problem is not None and self.problem.subjects is not None and wanted is None:
+            return self._latents.get(ALLOCATION)
         if wanted in self.discrete_names and wanted not in self._latents:
             return None
         latent = self._latents.get(wanted or "") or next(iter(self._latents.values()), None)

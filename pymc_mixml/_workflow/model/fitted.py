@@ -22,8 +22,7 @@ from pymc_mixml._workflow.model.normal import as_family
 from pymc_mixml._workflow.responsibilities import Responsibilities, normalised
 from pymc_mixml.families._base import Entry
 from pymc_mixml.families._markov import STATE, TRANSITION
-from pymc_mixml.families._problem import Problem
-from pymc_mixml.families._subjects import ALLOCATION, Subjects
+from pymc_mixml.families._subjects import ALLOCATION
 
 # Pairs of a value and a row in one trace.
 _POOLED = 2**13
@@ -64,26 +63,12 @@ class ModelFit(Fitted):
 
     @cached_property
     def own_rows(self) -> OwnRows:  # type: ignore[override]
-        whole, problem = responsibilities.probabilities(self._fit), self.problem
-        if problem is not None and problem.subjects is not None:
-            return self._by_subject(whole, problem, problem.subjects)
+        whole = responsibilities.probabilities(self._fit)
         table, index = responsibilities.for_users_rows(self._fit, whole)
         frequency = np.ones(table.n, dtype=int)
         if self.problem is not None and whole.n == len(self.problem.data.values):
             frequency = self.problem.origin.frequency
         return OwnRows(table, np.arange(table.n), frequency, index)
-
-    def _by_subject(self, table: Responsibilities, problem: Problem, users: Subjects) -> OwnRows:
-        """The model lacks a subject none of whose rows count. That one gets the weights."""
-        own = pd.Index(users.labels[problem.units]).get_indexer(users.labels[users.first_rows])
-        covariates = problem.covariates and problem.covariates.values[users.first_rows]
-
-        def at(draws: np.ndarray) -> np.ndarray:
-            weights = np.exp(self.log_weights_at(covariates, draws))
-            return np.where(own < 0, weights, table.at(draws)[..., own])
-
-        index, frequency, *_ = problem.origin
-        return OwnRows(replace(table, n=len(own), at=at), users.numbers, frequency, index, True)
 
     def log_weights(self, draws: np.ndarray) -> np.ndarray:
         if self._has_family_variables:
