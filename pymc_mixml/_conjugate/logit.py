@@ -32,8 +32,8 @@ _LEAST_CURVATURE = 0.3
 # The same for a fit with no prior, where a class can also be absent from a category.
 _RIDGE = 1e-7
 _HALVINGS = 8
-# The range of a Metropolis step's length, as a fraction of Newton's.
-_SHORTEST, _LONGEST = 0.1, 1.0
+# A Metropolis step's length is between this fraction of Newton's and the whole.
+_SHORTEST = 0.1
 
 
 class Local(NamedTuple):
@@ -256,8 +256,8 @@ class Logit:
         gradient[..., 1:] -= slopes / self.scale**2
         spread = weights[:, None] * (np.eye(k) - weights[..., None])
         curvature[:, :, 0, :, 0] += max(a, 0) * k * self._contrasts @ spread @ self._contrasts.T
-        diagonal = [_LEAST_CURVATURE * max(a, 0), *[self.scale**-2] * (width - 1)]
-        diagonal = np.diag(np.tile(diagonal, k - 1) + _RIDGE)
+        of_terms = [_LEAST_CURVATURE * max(a, 0), *[self.scale**-2] * (width - 1)]
+        diagonal = np.diag(np.tile(of_terms, k - 1) + _RIDGE)
         root = np.linalg.cholesky(curvature.reshape(-1, self.size, self.size) + diagonal)
         return Local(points, value, self.points(gradient), root, np.linalg.inv(root))
 
@@ -288,7 +288,7 @@ def climbed(density: Density, points: np.ndarray, steps: int, distance: float) -
 
 def metropolis(density: Density, here: Local, rng: np.random.Generator) -> tuple[Local, np.ndarray]:
     """One step for each point, and its length if it was accepted, or else zero."""
-    length = np.exp(rng.uniform(*np.log([_SHORTEST, _LONGEST]), (len(here.point), 1)))
+    length = _SHORTEST ** rng.random((len(here.point), 1))
     spread, noise = np.sqrt(length * (2 - length)), rng.standard_normal(here.point.shape)
     there = density(here.moved(length * here.score + spread * noise))
     back = (_times(there.root.mT, here.point - there.point) - length * there.score) / spread

@@ -59,7 +59,8 @@ class Design:
                 f"No row has all the covariates: {covariates.names[counts.argmin()]!r} has "
                 f"{counts.min()} values. Drop it, or fill it in."
             )
-        terms, places, codes, roots = [], [], [], []
+        terms, codes, roots = [], [], []
+        places: list[int] = []
         for place, (name, levels) in enumerate(covariates.coding):
             x = covariates.values[is_whole, place]
             if len(seen := np.unique(x)) == 1:

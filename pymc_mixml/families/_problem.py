@@ -73,7 +73,7 @@ class Problem:
 
     @cached_property
     def design(self) -> Design | None:
-        return self.covariates and Design.of(self.covariates.take(self.units))
+        return None if self.covariates is None else Design.of(self.covariates.take(self.units))
 
     @property
     def scaled_covariates(self) -> np.ndarray:

@@ -7,38 +7,55 @@ For each posterior draw theta of the measurement model, one draw of the logit's 
 This is the two-step estimator of Bakk and Kuha (2018), as a cut posterior (Plummer 2015): the
 covariates never move theta, and its uncertainty is carried along. Each theta has a chain of its
 own, which starts at its mode and runs until it has forgotten that. `_conjugate/logit.py` has the
-model and the moves.
+model and the moves. The draws are then shifted, so that those modes average to the one under the
+mean responsibilities. `measurement` says why.
 """
 
 import numpy as np
 
-from pymc_mixml._conjugate.logit import Local, Logit, climbed, metropolis
+from pymc_mixml._conjugate.logit import Density, Logit, climbed, metropolis
 from pymc_mixml._workflow.conclusions.measurement import information
 
 # Newton's steps, and how near to the mode they must come, in standard deviations.
-_NEWTON_STEPS, _NEAR = 30, 0.5
+_NEWTON_STEPS, _NEAR = 50, 0.1
 # A chain forgets its start as exp(-length), in the sum of its accepted steps' lengths.
 _LENGTH, _MOST_STEPS = 3.0, 200
 _LEAST_INFORMATION = 0.02
 
 
-def draw_coefficients(
-    logit: Logit, likelihoods: np.ndarray, responsibilities: np.ndarray, rng: np.random.Generator
-) -> tuple[np.ndarray, bool]:
-    """(S, K, Q) from tables of (S, K, the logit's rows), and whether the chains ran long enough."""
-    fractions = np.median(information(responsibilities, logit.counts), axis=0)
-    fractions = fractions.clip(_LEAST_INFORMATION)
+class Coefficients:
+    """It takes in tables of (S, K, the logit's rows), first the mean's and then the draws'."""
 
-    def density(points: np.ndarray) -> Local:
-        return logit.at(points, likelihoods, fractions.mean())
+    def __init__(self, logit: Logit, likelihoods: np.ndarray, responsibilities: np.ndarray) -> None:
+        self._logit = logit
+        self._fractions = information(responsibilities, logit.counts)[0].clip(_LEAST_INFORMATION)
+        start = np.zeros((1, logit.k, len(logit.rows)))
+        start[..., 0] = np.log(responsibilities @ logit.counts + 1)
+        density = self._density(likelihoods)
+        self._centre = climbed(density, logit.points(start), 4 * _NEWTON_STEPS, _NEAR / 10).point
+        self._modes: list[np.ndarray] = []
+        self._points: list[np.ndarray] = []
+        # Whether every chain ran long enough.
+        self.has_settled = True
 
-    start = np.zeros((len(likelihoods), logit.k, len(logit.rows)))
-    start[..., 0] = np.log(responsibilities @ logit.counts + 1)
-    here = climbed(density, logit.points(start), _NEWTON_STEPS, _NEAR)
-    # The least informed direction takes the shortest steps for its width.
-    left = _LENGTH * fractions.mean() / fractions[0]
-    for _ in range(_MOST_STEPS):
-        here, lengths = metropolis(density, here, rng)
-        if (left := left - lengths.mean()) <= 0:
-            break
-    return logit.coefficients(here.point), bool(left <= 0)
+    def _density(self, likelihoods: np.ndarray) -> Density:
+        tables = np.ascontiguousarray(likelihoods)
+        return lambda points: self._logit.at(points, tables, self._fractions.mean())
+
+    def add(self, likelihoods: np.ndarray, rng: np.random.Generator) -> None:
+        density, starts = self._density(likelihoods), self._centre.repeat(len(likelihoods), axis=0)
+        here = climbed(density, starts, _NEWTON_STEPS, _NEAR)
+        self._modes.append(here.point)
+        # The least informed direction takes the shortest steps for its width.
+        left = _LENGTH * self._fractions.mean() / self._fractions[0]
+        for _ in range(_MOST_STEPS):
+            here, lengths = metropolis(density, here, rng)
+            if (left := left - lengths.mean()) <= 0:
+                break
+        self._points.append(here.point)
+        self.has_settled &= bool(left <= 0)
+
+    def draws(self) -> np.ndarray:
+        """(S, K, Q)."""
+        shift = self._centre - np.concatenate(self._modes).mean(axis=0)
+        return self._logit.coefficients(np.concatenate(self._points) + shift)

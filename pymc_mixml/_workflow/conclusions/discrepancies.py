@@ -12,7 +12,8 @@ With T the data's statistics under a draw, R the replicate's, and means over the
 The data have been fitted, and so lie nearer to the model than a replicate does. That would make
 the p-value conservative (Robins, van der Vaart and Ventura 2000). By the law of total variance,
 c = 1 - var T / var R corrects it. The tail is that of a scaled chi-square with the replicates' mean
-and variance (Satterthwaite 1946), so that small p-values need no more draws.
+and variance (Satterthwaite 1946), so that small p-values need no more draws. A fit removes whole
+directions, and so leaves the fraction c of the degrees of freedom too.
 """
 
 from collections.abc import Sequence
@@ -46,12 +47,12 @@ class Coded:
     def of(cls, values: np.ndarray, unordered: int) -> "Coded":
         """``unordered`` is the number of categories, or zero if the values have an order."""
         seen, counts = np.unique(values[~np.isnan(values)], return_counts=True)
-        below, n = counts.cumsum(), counts.sum()
+        below, n = counts.cumsum(), int(counts.sum())
         ranks = (below - counts / 2) / max(n, 1)
         if unordered:
-            counts = np.bincount(seen.astype(int), counts, unordered)
+            sizes = np.bincount(seen.astype(int), counts, unordered)
             # The rare ones share a bin.
-            own = np.where(counts < _FEWEST_ROWS, -1, np.arange(unordered))
+            own = np.where(sizes < _FEWEST_ROWS, -1, np.arange(unordered))
             return cls(None, np.unique(own, return_inverse=True)[1], seen, ranks)
         bins = int(np.clip(n // _ROWS_PER_BIN, 2, _MOST_BINS))
         tail = max(_TAIL, _FEWEST_ROWS / 2 / max(n, _FEWEST_ROWS))
@@ -170,8 +171,12 @@ class Comparison:
         found, expected = self._by_column(*map(np.square, residuals)), self._discrepancies.mean
         expected = expected + 1e-12
         fitted = self._by_column(self._data.variance, np.zeros(len(self._observed)))
-        ratio = found / (expected * (1 - fitted / expected).clip(_LEAST_LEFT))
-        df = 2 * expected**2 / (self._discrepancies.variance + 1e-12)
+        left = (1 - fitted / expected).clip(_LEAST_LEFT)
+        ratio, df = (
+            found / (expected * left),
+            2 * expected**2 / (self._discrepancies.variance + 1e-12),
+        )
+        df = np.maximum(left * df, df.clip(max=1))
         return {
             "separation": self._separation(),
             "discrepancy": ratio,

@@ -6,6 +6,10 @@ proportion to r_ik / w_k. Everything that `relate` does goes through those likel
 They tell less than the classes themselves would. With R the responsibilities and N the classes'
 sizes, the eigenvalues of R'R / N are the fractions of that information which are observed (Orchard
 and Woodbury 1972). The largest is one, and belongs to the number of rows.
+
+One draw's responsibilities are a noisy measure of the true ones, and noise in a regressor shrinks
+its effect. Their posterior mean does not (regression calibration; Carroll et al. 2006). So the
+draws give an estimate's spread, and the mean gives its centre.
 """
 
 from collections.abc import Iterator
@@ -62,6 +66,11 @@ class Measurement:
             joint = likelihoods * (np.exp(log_weights) @ self.counts)[..., None]
             yield likelihoods, joint / joint.sum(axis=1, keepdims=True)
             checkpoint()
+
+    def mean(self) -> tuple[np.ndarray, np.ndarray]:
+        """The same from the mean of the responsibilities, each (1, K, people)."""
+        mean = sum(r.sum(axis=0) for _, r in self.pieces())[None] / len(self.draws)  # type: ignore[index]
+        return mean / (mean @ self.counts + 1e-300)[..., None] * self.counts.sum(), mean
 
 
 def information(responsibilities: np.ndarray, counts: np.ndarray) -> np.ndarray:

@@ -18,9 +18,9 @@ from pymc_mixml._core.frames import distinct_rows
 from pymc_mixml._core.results import provenance
 from pymc_mixml._core.runtime import RandomSeed, progress
 from pymc_mixml._core.validation import check_choice
-from pymc_mixml._workflow.conclusions import outcomes as means
-from pymc_mixml._workflow.conclusions.covariates import draw_coefficients
+from pymc_mixml._workflow.conclusions.covariates import Coefficients
 from pymc_mixml._workflow.conclusions.measurement import Measurement, information
+from pymc_mixml._workflow.conclusions.outcomes import Means, Outcome
 from pymc_mixml._workflow.conclusions.result import OUTCOME_MEAN
 from pymc_mixml._workflow.fitted import Fitted
 from pymc_mixml._workflow.sampling import seed_of
@@ -35,7 +35,6 @@ _CHAINS = 4
 _FEWEST_INFORMED = 5.0
 # A warning says so if more than this share of the rows lack a covariate.
 _MANY_INCOMPLETE = 0.2
-_ANSWERS = (("no", "yes"), ("n", "y"), ("false", "true"), ("0", "1"))
 _CURE = "Use fewer components, or measure them by more columns."
 _BLURRED = Doubt(
     Code.LARGE_ERROR,
@@ -96,36 +95,9 @@ class _Regression:
         return xr.Dataset(variables, {"covariate": self.design.terms})
 
 
-@dataclass(frozen=True)
-class _Outcome:
-    # Numbers or codes, and the number of categories if they are codes.
-    values: np.ndarray
-    count: int
-    # The label of each mean that is reported, by its place among those that are drawn.
-    labels: dict[int, str]
-
-    @classmethod
-    def of(cls, name: str, levels: tuple[Any, ...], values: np.ndarray) -> "_Outcome":
-        """Yes and no, however they are written, give the probability of yes alone."""
-        if not levels and np.isin(values[~np.isnan(values)], (0, 1)).all():
-            levels = (0, 1)
-        words = [str(level).strip().casefold() for level in levels]
-        if tuple(sorted(words)) in _ANSWERS:
-            return cls(values, 2, {words.index(max(words)): name})
-        labels = {code: f"{name}[{level}]" for code, level in enumerate(levels)}
-        return cls(values, len(levels), labels or {0: name})
-
-    def draw(self, weights: np.ndarray, rng: np.random.Generator) -> np.ndarray:
-        if not self.count:
-            return means.draw_means(weights, self.values, rng)
-        return means.draw_probabilities(weights, self.values, self.count, rng)[
-            ..., list(self.labels)
-        ]
-
-
-def _described(outcomes: list[_Outcome], draws: np.ndarray, counts: np.ndarray) -> xr.Dataset:
+def _described(outcomes: list[Outcome], draws: np.ndarray) -> xr.Dataset:
     lines = [
-        (label, "probability" if each.count else "mean", int(counts @ ~np.isnan(each.values)))
+        (label, "probability" if each.n_categories else "mean", each.rows)
         for each in outcomes
         for label in each.labels.values()
     ]
@@ -250,7 +222,8 @@ def relate(
     if outcomes is not None:
         found = _for_people(outcomes, measured, "outcomes")
         columns = [
-            _Outcome.of(*each, x) for each, x in zip(found.coding, found.values.T, strict=True)
+            Outcome.of(*each, x, measured.counts)
+            for each, x in zip(found.coding, found.values.T, strict=True)
         ]
     with progress("Relating", count, progressbar) as update:
         coefficients, averages, doubts = _drawn(measured, regression, columns, seed, update)
@@ -259,7 +232,7 @@ def relate(
         posterior.update(regression.described(coefficients, labels.index(reference)))
         record["covariate_rows"] = int(regression.logit.counts.sum())
     if columns:
-        described = _described(columns, averages, measured.counts)
+        described = _described(columns, averages)
         posterior.update(described[[OUTCOME_MEAN]])
         record.update(described[["outcome_rows"]])
     own = Verdict.of(doubts)
@@ -275,29 +248,29 @@ def relate(
 def _drawn(
     measured: Measurement,
     regression: _Regression | None,
-    outcomes: list[_Outcome],
+    outcomes: list[Outcome],
     seed: int,
     update: Any,
 ) -> tuple[Any, Any, list[Doubt | None]]:
     """The logit's coefficients, (S, K, Q), the outcomes' means, (S, K, any), and their doubts."""
     # Each part has its own stream, so that adding one leaves the others' draws as they were.
-    for_logit, for_rows, *streams = np.random.default_rng(seed).spawn(2 + len(outcomes))
-    coefficients, averages, informed, settled = [], [], [], []
+    for_logit, for_means = np.random.default_rng(seed).spawn(2)
+    mean, informed = measured.mean(), []
+    logit = regression and Coefficients(
+        regression.logit, *(x[..., regression.people] for x in mean)
+    )
+    means = Means(outcomes, mean[1]) if outcomes else None
     for likelihoods, responsibilities in measured.pieces():
         least = information(responsibilities, measured.counts)[:, 0]
         informed.append(least * (responsibilities @ measured.counts).min(axis=1))
-        if regression is not None:
-            tables = (x[..., regression.people] for x in (likelihoods, responsibilities))
-            drawn, has_settled = draw_coefficients(regression.logit, *tables, for_logit)
-            coefficients.append(drawn)
-            settled.append(has_settled)
-        if outcomes:
-            weights = means.corrected_weights(responsibilities, measured.counts, for_rows)
-            pairs = zip(outcomes, streams, strict=True)
-            averages.append(
-                np.concatenate([each.draw(weights, rng) for each, rng in pairs], axis=2)
-            )
+        if regression and logit:
+            logit.add(likelihoods[..., regression.people], for_logit)
+        if means:
+            means.add(responsibilities, for_means)
         update(len(likelihoods))
     is_blurred = np.median(np.concatenate(informed)) < _FEWEST_INFORMED
-    doubts = [_BLURRED if is_blurred else None, None if all(settled) else _UNSETTLED]
-    return *(np.concatenate(x) if x else None for x in (coefficients, averages)), doubts
+    doubts = [
+        _BLURRED if is_blurred else None,
+        _UNSETTLED if logit and not logit.has_settled else None,
+    ]
+    return logit and logit.draws(), means and means.draws(for_means), doubts

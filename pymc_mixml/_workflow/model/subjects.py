@@ -28,7 +28,7 @@ class SubjectModelFit(ModelFit):
         users = problem.subjects
         assert users is not None
         own = pd.Index(users.labels[problem.units]).get_indexer(users.labels[users.first_rows])
-        covariates = problem.covariates and problem.covariates.values[users.first_rows]
+        covariates = problem.covariates.values[users.first_rows] if problem.covariates else None
 
         def at(draws: np.ndarray) -> np.ndarray:
             weights = np.exp(self.log_weights_at(covariates, draws))
