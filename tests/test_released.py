@@ -26,6 +26,15 @@ def test_results_in_format_1_still_serve():
     assert_evidence(resumed, table.loc[2, "log_evidence"], slack=4 * table.loc[2, "se"])
 
 
+def test_stored_subjects_and_covariates_rebuild_their_model():
+    selected = az.from_netcdf(ROOT / "tests/data/format2_subjects.nc")
+    model, _ = mx.posterior(selected, k=2, draws=50, random_seed=1)
+    assert model.coords["covariate"] == ("age", "site[west]")
+    stored = mx.compare(selected).loc[2]
+    found = mx.evidence(model=model, random_seed=1)
+    assert_evidence(found, stored["log_evidence"], slack=4 * stored["se"])
+
+
 def test_a_newer_format_is_refused():
     selected = az.from_netcdf(ROOT / "tests/data/format1_select.nc")
     selected["evidence"].attrs["format_version"] = 99
@@ -82,6 +91,17 @@ def test_the_guides_first_analysis_gives_what_it_shows():
 
     found = names["found"]["probability"][:3]
     np.testing.assert_allclose(found, last_numbers(membership, 3), atol=0.05)
+
+
+@pytest.mark.slow
+def test_the_page_on_conclusions_finds_what_it_planted():
+    names = run_blocks((ROOT / "docs/conclusions.md").read_text("utf-8"))
+    table = mx.summary(names["related"]).loc[1].abs()
+    for line, truth in ((("age", "log_odds"), 0.1), (("spent", "difference"), 10)):
+        estimate, *ends = table.loc[line]
+        # A width is 3.8 standard deviations.
+        assert abs(estimate - truth) < np.ptp(ends)
+    assert mx.compare(names["courses"]).index[0] == 2
 
 
 def test_every_public_name_is_documented():
