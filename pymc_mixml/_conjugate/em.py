@@ -15,6 +15,11 @@ import numpy as np
 
 from pymc_mixml._conjugate.mixture import Draws, Mixture
 
+# So many starts should end within so many nats of the best.
+_REPLICATES, _SAME_HEIGHT = 8, 0.01
+# No more are added beyond this number, or so many nominal seconds.
+_MOST_STARTS, _MOST_SECONDS = 200, 6.0
+
 
 class Fits(NamedTuple):
     draws: Draws  # (starts,)
@@ -85,6 +90,27 @@ def fit(
     if not penalised:
         collapsed |= (sizes < mixture.components.least_size).any(axis=1)
     return Fits(best, objective, traces, converged, collapsed | ~np.isfinite(objective))
+
+
+def replicated(fits: Fits, more: Callable[[], Fits], iteration_cost: float) -> Fits:
+    """With further batches of starts, while few have reached the best and they cost little.
+
+    A maximum that few starts reach has a small basin, and so may a higher one.
+    """
+    while True:
+        objective = np.where(fits.collapsed, -np.inf, fits.objective)
+        is_replicated = np.sum(objective >= objective.max() - _SAME_HEIGHT) >= _REPLICATES
+        seconds = iteration_cost * sum(map(len, fits.traces))
+        if is_replicated or len(objective) >= _MOST_STARTS or seconds > _MOST_SECONDS:
+            return fits
+        new = more()
+        fits = Fits(
+            Draws.join([fits.draws, new.draws]),
+            np.r_[fits.objective, new.objective],
+            fits.traces + new.traces,
+            np.r_[fits.converged, new.converged],
+            np.r_[fits.collapsed, new.collapsed],
+        )
 
 
 def map_estimate(mixture: Mixture, statistics: np.ndarray, rng: np.random.Generator) -> Draws:

@@ -44,13 +44,13 @@ def criteria_for(groups: Groups, k: int | None, given: Any, name: Any) -> dict[s
         starts = {name: x[evenly(stored.size, _FROM_DRAWS)] for name, x in stored.values.items()}
     rng = np.random.default_rng(groups["evidence"].attrs.get("random_seed"))
     try:
-        found, has_converged = criteria_of(model, starts, rng)
+        found, has_settled = criteria_of(model, starts, rng)
     except Collapsed:
         warn(
             f"{name!r} has no criteria: from every start a component collapsed onto a few or tied "
             "rows, where the likelihood has no maximum. Its evidence stands."
         )
         return dict.fromkeys(CRITERIA, np.nan)
-    if not has_converged:
+    if not has_settled:
         warn(f"EM has not converged for {name!r}, so its log likelihood may be a little too low.")
     return found

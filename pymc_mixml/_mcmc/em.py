@@ -23,7 +23,7 @@ from scipy.optimize import linear_sum_assignment
 from scipy.special import xlogy
 
 from pymc_mixml._conjugate.concomitant import Concomitant
-from pymc_mixml._conjugate.em import fit
+from pymc_mixml._conjugate.em import Fits, fit, replicated
 from pymc_mixml._conjugate.gibbs.chains import dispersed_starts
 from pymc_mixml._conjugate.mixture import Draws, Mixture
 from pymc_mixml._core.compat import Result, make_result
@@ -59,6 +59,10 @@ _SLACK, _SIMULATED_SLACK, _COMPARED_ROWS = 0.1, 2.0, 500
 # Those of a fit table.
 CRITERIA = ("log_likelihood", "parameters", "aic", "bic", "entropy", "smallest_class")
 _STARTS, _ITERATIONS, _TOLERANCE = 20, 2000, 1e-8
+# Nominal seconds that Python spends on one iteration of one start.
+_OVERHEAD = 5e-6
+# EM creeps towards a probability of zero. A gain under this in its last quarter shows in no table.
+_UNSEEN = 0.005
 
 
 class Collapsed(ValueError):
@@ -74,6 +78,8 @@ class _Request(NamedTuple):
     tolerance: float
     cores: int
     progressbar: bool
+    # Whether starts may be added.
+    is_open: bool
 
 
 class _Found(NamedTuple):
@@ -168,16 +174,18 @@ def _whole_parse(model: pm.Model, objective: str) -> ParsedModel | None:
 
 
 def _by_kernels(parsed: ParsedModel, request: _Request, rng: np.random.Generator) -> _Found:
-    mixture, (penalised, variant, count, initvals, iterations, tolerance, cores, shown) = (
-        parsed.mixture,
-        request,
-    )
-    initial = with_initvals(parsed, dispersed_starts(mixture, count, rng), initvals)
-    with progress("EM", iterations, shown) as update:
-        simulate = _simulator(mixture, variant, rng)
-        fits = fit(
-            mixture, initial, penalised, iterations, tolerance, simulate, lambda: update(1), cores
-        )
+    mixture, variant = parsed.mixture, request.variant
+    options = request.penalised, request.iterations, request.tolerance
+    with progress("EM", request.iterations, request.progressbar) as update:
+
+        def batch(initvals: Initvals | None = None) -> Fits:
+            starts = with_initvals(parsed, dispersed_starts(mixture, request.starts, rng), initvals)
+            simulate = _simulator(mixture, variant, rng)
+            return fit(mixture, starts, *options, simulate, lambda: update(1), request.cores)
+
+        fits = batch(request.initvals)
+        if request.is_open:
+            fits = replicated(fits, batch, mixture.sweep_cost + _OVERHEAD)
     some_rows = mixture.subset(evenly(mixture.n, _COMPARED_ROWS))
     modes = _distinct_modes(
         fits.objective,
@@ -246,7 +254,7 @@ def _by_density(model: pm.Model, request: _Request, rng: np.random.Generator) ->
 def criteria_of(
     model: pm.Model, draws: Mapping[str, np.ndarray] | None, rng: np.random.Generator
 ) -> tuple[dict[str, float], bool]:
-    """At the best maximum of the likelihood, and whether EM converged there.
+    """At the best maximum of the likelihood, and whether EM has settled there.
 
     ``draws`` of the free variables, (S, ...) each, are further starts. A plain distribution counts
     as one component.
@@ -255,12 +263,14 @@ def criteria_of(
     count = len(next(iter(known.values()), ()))
     initvals = [{name: x[i] for name, x in known.items()} for i in range(count)] + [{}] * _STARTS
     options = _ITERATIONS, _TOLERANCE, resolve_cores(None), False
-    request = _Request(False, "exact", len(initvals), initvals, *options)
+    request = _Request(False, "exact", len(initvals), initvals, *options, True)
     with naming_faults(model):
         parsed = as_built(model, with_covariates=True) or read_whole_model(model)
         found = _by_kernels(parsed, request, rng) if parsed else _by_density(model, request, rng)
     best = next(iter(found.modes))
-    return {name: found.criteria[name][0] for name in CRITERIA}, bool(found.converged[best])
+    trace = found.traces[best]
+    has_settled = found.converged[best] or trace[-1] - trace[-len(trace) // 4] < _UNSEEN
+    return {name: found.criteria[name][0] for name in CRITERIA}, bool(has_settled)
 
 
 def em(
@@ -293,7 +303,8 @@ def em(
         one simulated allocation. The last two return their best iterate, and need a closed-form
         M step.
     starts : int, optional
-        Number of starting points. Default: 20, or one for each of ``initvals``.
+        Number of starting points. Default: one for each of ``initvals``, or else 20. Exact EM with
+        a closed-form M step then adds more for a few seconds, until 8 have reached the best mode.
     initvals : dict or list of dict, optional
         Starting values, as for ``pm.sample``.
     max_iterations : int, optional
@@ -335,6 +346,7 @@ def em(
     check_choice(objective, ("ml", "map"), "objective")
     check_choice(variant, _VARIANTS, "variant")
     rng = np.random.default_rng(seed)
+    is_open = starts is None and initvals is None and variant == "exact"
     if starts is None:
         starts = (
             _STARTS if initvals is None else 1 if isinstance(initvals, Mapping) else len(initvals)
@@ -346,7 +358,7 @@ def em(
     with naming_faults(model):
         parsed, given = _whole_parse(model, objective), read_initvals(model, initvals, count, rng)
         options = iterations, tolerance, resolve_cores(cores), progressbar
-        request = _Request(objective == "map", variant, count, given, *options)
+        request = _Request(objective == "map", variant, count, given, *options, is_open)
         found = _by_kernels(parsed, request, rng) if parsed else _by_density(model, request, rng)
     order = list(found.modes)
     if variant == "exact" and not found.converged[order[0]]:
@@ -361,7 +373,7 @@ def em(
     group = labelled(by_mode, lead=["mode"]).assign(
         responsibility=xr.Variable(("observation", "component"), found.responsibilities),
         trace=xr.Variable("iteration", found.traces[order[0]]),
-        collapsed=count - sum(found.modes.values()),
+        collapsed=len(found.objective) - sum(found.modes.values()),
     )
     group.attrs.update(
         objective=objective,

@@ -143,3 +143,13 @@ def test_simulated_steps_need_a_closed_form():
         pm.Mixture("y", flat(), pm.StudentT.dist(4, means()), observed=Y)
         with pytest.raises(ValueError, match="needs a closed-form M step"):
             mx.em(variant="stochastic")
+
+
+def test_starts_are_added_until_the_best_mode_is_replicated():
+    model = mx.mixture_model(mx.datasets.galaxy(), 5)
+    fixed, default = (mx.em(model=model, starts=x, random_seed=0)["em"] for x in (20, None))
+    assert fixed["starts"].sum() + fixed["collapsed"] == 20
+    assert fixed["starts"][0] < 8
+    total = default["starts"].sum() + default["collapsed"]
+    assert default["starts"][0] >= 8 or total == 200
+    assert default["objective"][0] >= fixed["objective"][0]
