@@ -91,7 +91,7 @@ class FamilyFit(Fitted):
 
     def _users_rows(self) -> Rows:
         """One for each that the user gave, whatever its weight."""
-        _, frequency, left_out, _ = self.problem.origin
+        _, frequency, left_out, *_ = self.problem.origin
         arrays = {"y": self.data, **self._family._given()}
         if np.any(frequency != 1):
             copies = np.maximum(np.cumsum(frequency) - 1, 0)

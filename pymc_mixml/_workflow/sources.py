@@ -21,6 +21,7 @@ from pymc_mixml._core.validation import check_positive_integer
 from pymc_mixml._mcmc.runs import Request
 from pymc_mixml._numerics.resampling import evenly
 from pymc_mixml._pymc.recognition.draws import check_same_data
+from pymc_mixml._workflow.conclusions.result import is_related
 from pymc_mixml._workflow.fitted import Fitted
 from pymc_mixml._workflow.model.fit import Fit
 from pymc_mixml._workflow.model.fitted import ModelFit
@@ -120,6 +121,11 @@ class Source:
 
         Without ``same_data``, the model may hold other data than the draws were made with.
         """
+        if is_related(self.groups):
+            raise ValueError(
+                "A result of mx.relate serves mx.summary and mx.plot_relate alone. Pass the result "
+                "that it was made from."
+            )
         if is_selection(self.groups):
             found = self._at(best_k(self.groups, self.k), least, True)
         else:

@@ -193,7 +193,9 @@ def problem_from(
     arrangement.check()
     frame, (weights, markov, series, subject, covariates) = arrangement.taken_from(frame)
     chain = Series.read(series, frame.index, by_label) if markov else None
-    subjects = None if subject is None else Subjects.read(subject, frame.index, by_label)
+    subjects = None
+    if subject is not None:
+        subjects = Subjects.read(subject, frame.index, by_label, frame.isna().all(axis=1))
     if covariates is not None:
         covariates = _read_covariates(covariates, frame.index, by_label, subjects)
     check_count(frame.shape[1], MOST_COLUMNS, "'y' has {} columns", "Select or combine columns.")
@@ -204,7 +206,7 @@ def problem_from(
     columns = column_types(frame)
     if isinstance(y, pd.Series) and isinstance(y.name, str):
         columns = [(y.name, columns[0][1])]
-    origin = Origin(frame.index, frequency, {}, columns)
+    origin = Origin(frame.index, frequency, {}, columns, by_label)
     check_columns(frame[frequency > 0], is_counted=isinstance(family, families.Multinomial))
     given, rows = _given_by_row(family, frame, by_label), origin.rows
     kept = frame.iloc[rows]

@@ -21,6 +21,8 @@ class Origin(NamedTuple):
     left_out: dict[str, np.ndarray]
     # The name and the type of each of the user's columns, as by `column_types`, if they are known.
     columns: Sequence[tuple[Any, str]] = ()
+    # Whether the index is the user's, and not an array's positions.
+    has_labels: bool = True
 
     @classmethod
     def plain(cls, n: int) -> "Origin":
@@ -67,6 +69,7 @@ class Origin(NamedTuple):
                 if str(name).startswith(_LEFT_OUT)
             },
             json.loads(stored.attrs.get("source_columns", "[]")),
+            bool(stored.attrs.get("has_labels", True)),
         )
 
 

@@ -238,6 +238,7 @@ class Problem:
             family=type(self.family).__name__,
             arguments=json.dumps(plain, default=_plain),
             source_columns=json.dumps(self.origin.columns, default=_plain),
+            has_labels=int(self.origin.has_labels),
             **self.family._described(columns),
         )
         arrays |= self.origin.to_variables()

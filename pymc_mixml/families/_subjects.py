@@ -12,6 +12,7 @@ import pymc as pm
 import pytensor.tensor as pt
 
 from pymc_mixml._core.frames import as_frame, rows_like
+from pymc_mixml.families._categories.items import warn_of_spellings
 from pymc_mixml.families._origin import storable
 
 SUBJECT, ALLOCATION = "subject", "allocation"
@@ -25,14 +26,25 @@ class Subjects:
     name: str = SUBJECT
 
     @classmethod
-    def read(cls, labels: Any, index: pd.Index, by_label: bool) -> "Subjects":
+    def read(
+        cls, labels: Any, index: pd.Index, by_label: bool, is_empty: Any = False
+    ) -> "Subjects":
+        """Rows that are empty need no label."""
         name = getattr(labels, "name", None)
         if isinstance(labels, pd.Index):
             labels, by_label = pd.Series(labels.to_flat_index()), False
         frame = as_frame(rows_like(labels, index, by_label, SUBJECT), SUBJECT)
-        if frame.shape[1] != 1 or frame.isna().any(axis=None):
-            raise ValueError("subject must give each row one label, with none missing.")
-        labels = storable(pd.Index(frame.iloc[:, 0].to_numpy()), exactly=True)
+        if frame.shape[1] != 1:
+            raise ValueError(f"subject has {frame.shape[1]} columns. Give each row one label.")
+        column = frame.iloc[:, 0]
+        if (is_missing := column.isna().to_numpy() & ~np.asarray(is_empty)).any():
+            raise ValueError(
+                f"subject is missing in row {index[is_missing].tolist()[0]!r}. Give it a label, or "
+                "drop the row."
+            )
+        labels = storable(pd.Index(column.to_numpy()), exactly=True)
+        if labels.dtype.kind == "U":
+            warn_of_spellings(pd.unique(labels).tolist(), SUBJECT)
         return cls(labels, name if isinstance(name, str) and name else SUBJECT)
 
     def take(self, rows: np.ndarray) -> "Subjects":
@@ -41,7 +53,7 @@ class Subjects:
     @property
     def numbers(self) -> np.ndarray:
         """For each row: its subject's, in the order in which they first appear."""
-        return pd.factorize(self.labels)[0]
+        return pd.factorize(self.labels, use_na_sentinel=False)[0]
 
     @property
     def first_rows(self) -> np.ndarray:

@@ -11,11 +11,11 @@ import xarray as xr
 from pymc_mixml._core.doubts import warn
 from pymc_mixml._core.frames import as_frame, column_label, column_names, has_index
 from pymc_mixml._core.validation import as_numbers
-from pymc_mixml.families._categories.items import find_codes
+from pymc_mixml.families._categories.items import find_codes, warn_of_spellings
 from pymc_mixml.families._linear.dummies import Coding, coding_of
 from pymc_mixml.families._origin import storable
 from pymc_mixml.families._subjects import Subjects
-from pymc_mixml.families._table.arrival import tidied
+from pymc_mixml.families._table.arrival import tidied, warn_of_codes
 
 
 def beside(
@@ -39,19 +39,21 @@ def beside(
             f"The index of {name!r} repeats labels and is not the data's, so their rows cannot be "
             "paired. Give them one index, or pass arrays to pair them by position."
         )
-    rows = frame.index.get_indexer(index) if frame.index.nlevels == index.nlevels else [-1]
-    if subjects is not None and min(rows) < 0:
+    rows = np.full(len(index), -1)
+    if frame.index.nlevels == index.nlevels:
+        rows = frame.index.get_indexer(index)
+    if subjects is not None and rows.min() < 0:
         labels = storable(frame.index.to_flat_index(), exactly=True)
         rows = pd.Index(labels).get_indexer(subjects.labels)
-    is_absent = (rows := np.asarray(rows)) < 0
+    is_absent = rows < 0
     # Positions that were never labels can match some of another index by chance.
     is_numbered = index.equals(pd.RangeIndex(len(index))) or isinstance(frame.index, pd.RangeIndex)
     has_others = len(np.unique(rows[~is_absent])) < len(frame)
     if is_absent.all() or (is_absent.any() and has_others and is_numbered):
         raise ValueError(
-            f"The index of {name!r} starts {frame.index[:3].tolist()}, and does not match the "
-            f"data's, which starts {index[:3].tolist()}. Give them one index, or pass arrays to "
-            "pair the rows by position."
+            f"The index of {name!r} does not match the data's: it lacks "
+            f"{index[is_absent][:3].tolist()}. Give them one "
+            "index, or pass arrays to pair the rows by position."
         )
     if is_absent.any():
         warn(f"{name!r} has no row for {is_absent.sum()} of the data's. Those count as missing.")
@@ -80,18 +82,20 @@ class Variables:
         frame = tidied(frame, [None] * frame.shape[1], name)
         names = map(str, column_names(frame))
         coding = coding or coding_of(frame, None, name) or [(each, ()) for each in names]
-        values = np.empty(frame.shape)
+        values, numeric = np.empty(frame.shape), {}
         for position, (_, levels) in enumerate(coding):
             column, label = frame.iloc[:, position], column_label(frame, position, name)
             if not levels:
-                values[:, position] = as_numbers(column, label, gaps=True)
+                values[:, position] = numeric[label] = as_numbers(column, label, gaps=True)
                 continue
+            warn_of_spellings(levels, label)
             values[:, position] = codes = find_codes(column, tuple(levels))
             if (unknown := codes < 0).any():
                 raise ValueError(
                     f"{label} has {column.iloc[unknown.argmax()]!r}, which is not among "
                     f"{list(levels)}. Correct it, or make it NaN."
                 )
+        warn_of_codes(numeric)
         return cls(values, tuple(coding))
 
     @property

@@ -123,6 +123,23 @@ def test_a_stored_result_gives_each_row_its_subjects_class():
     assert mx.summary(result, **QUIET).xs("size", level="statistic")["upper"].max() <= 4
 
 
+@pytest.mark.parametrize("who", [WHO, NUMBERS])
+def test_a_blank_row_needs_no_subject(who):
+    frame = pd.DataFrame({"n": COUNTS, "who": who})
+    plain, found = (
+        reloaded(mx.select(x, [2], family=families.Poisson(2, 0.5), subject="who", **QUIET))
+        for x in (frame, frame.reindex([0, 1, 9, 2, 3, 4, 5, 6, 8]))
+    )
+    assert found["evidence"]["log_evidence"] == plain["evidence"]["log_evidence"]
+    cluster = mx.membership(found, **QUIET)["cluster"].to_series()
+    assert cluster.index[cluster < 0].tolist() == [9, 8]
+
+
+def test_a_subject_spelt_in_two_ways_is_named():
+    with pytest.warns(mx.MixtureWarning, match="subject has categories that differ only"):
+        mx.mixture_model(Y, 2, subject=["a ", *WHO[1:]])
+
+
 def test_subjects_of_one_row_change_nothing():
     own, plain = (
         mx.select(Y, [2], family=REGRESSION, subject=x, **QUIET)["evidence"]["log_evidence"].item()
@@ -204,7 +221,7 @@ def test_a_family_with_no_kernels_keeps_its_subjects(visits):
     ("options", "message"),
     [
         ({"subject": WHO[:5]}, "5"),
-        ({"subject": [*"aabccb", None]}, "none missing"),
+        ({"subject": [*"aabccb", None]}, "missing in row 6"),
         ({"subject": np.zeros(7)}, "only one subject"),
         ({"subject": WHO, "markov": True}, "series="),
         ({"subject": WHO, "covariates": np.arange(7.0)}, "varies within the subject 'a'"),

@@ -121,6 +121,18 @@ def test_tables_are_matched_by_index_and_units_only_rescale(sure, related):
     assert other["outcome_mean"].values == pytest.approx(own["outcome_mean"].values)
 
 
+@pytest.mark.parametrize("kind", ["array", "levels"])
+def test_an_array_is_matched_by_position_and_a_multiindex_by_label(related, kind):
+    y = np.random.default_rng(1).normal(20.0 * Z)
+    if kind == "array":
+        x = X.set_axis(np.random.default_rng(0).permutation(200))
+    else:
+        index = pd.MultiIndex.from_product([range(100), ["a", "b"]])
+        y, x = pd.Series(y, index), X.set_axis(index)[::-1]
+    found = mx.relate(reloaded(mx.select(y, [2], family="normal", **ROUGH)), covariates=x, **QUIET)
+    assert draws_of(found, "log_odds") == pytest.approx(draws_of(related, "log_odds"))
+
+
 def test_another_reference_turns_the_signs(sure, related):
     other = mx.relate(sure, covariates=X, reference=1, **QUIET)
     found, own = (draws_of(x, "log_odds", component=j) for x, j in ((other, 0), (related, 1)))
@@ -150,6 +162,15 @@ def test_a_gap_costs_only_its_own_row(sure):
     with pytest.warns(mx.MixtureWarning, match="no row for 30"):
         without = mx.relate(sure, covariates=X[30:], **QUIET)
     assert draws_of(without, "log_odds") == pytest.approx(draws_of(found, "log_odds"))
+
+
+def test_stray_spellings_and_codes_for_gaps_are_named(sure):
+    x = X.copy()
+    x.iloc[0] = -99.0, "A "
+    with pytest.warns(mx.MixtureWarning) as caught:
+        mx.relate(sure, outcomes=x, **QUIET)
+    assert "differ only in case" in str(caught[0].message)
+    assert "[-99] in column 'age' of 'outcomes'" in str(caught[1].message)
 
 
 def test_a_subject_counts_once(related):

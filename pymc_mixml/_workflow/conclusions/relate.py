@@ -47,7 +47,11 @@ _UNSETTLED = Doubt(Code.POOR_MIXING, "The chains for the log odds did not settle
 def _for_people(given: Any, measured: Measurement, name: str) -> Variables:
     fit = measured.fit
     subjects = fit.problem.subjects if fit.problem and fit.own_rows.is_by_subject else None
-    frame = beside(given, pd.Index(fit.own_rows.index), True, subjects, name)
+    index = fit.own_rows.index
+    index = index if isinstance(index, pd.Index) else pd.Index(index)
+    is_numbered = index.equals(pd.RangeIndex(len(index)))
+    by_label = fit.problem.origin.has_labels if fit.problem else not is_numbered
+    frame = beside(given, index, by_label, subjects, name)
     found = Variables.read(frame, name)
     found = (found if subjects is None else found.shared_by(subjects, name)).take(measured.rows)
     if (is_empty := np.isnan(found.values).all(axis=0)).any():
@@ -167,8 +171,8 @@ def relate(
         Numbers give a mean, yes and no the probability of yes, and other categories a probability
         each, as ``party[green]``.
 
-        Both tables are matched to the data by index, and arrays by position. With subjects, they
-        hold one value for each subject, and may be indexed by subject.
+        Both tables are matched to the data by index, or by position if either is an array. With
+        subjects, they hold one value for each subject, and may be indexed by subject.
     reference : int or str, optional
         The component against which log odds and differences are taken. Default: the first.
     draws : int, optional

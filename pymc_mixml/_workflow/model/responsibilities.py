@@ -160,7 +160,7 @@ def for_users_rows(fit: Fit, table: Responsibilities) -> tuple[Responsibilities,
         return table, fit.problem.origin.index
     if fit.problem is None or table.n != len(fit.problem.data.values):
         return table, fit.labels_of(table.name, 0, table.n)
-    index, frequency, left_out, _ = fit.problem.origin
+    index, frequency, left_out, *_ = fit.problem.origin
     if np.all(frequency == 1):
         return table, index
     copies, others = np.maximum(np.cumsum(frequency) - 1, 0), None

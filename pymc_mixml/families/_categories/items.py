@@ -58,11 +58,11 @@ def categories_of(frame: pd.DataFrame, position: int, may_be_lone: bool = False)
         if not may_be_lone:
             raise ValueError(f"{sentence} {cure}")
         warn(f"{sentence} If it is an ID, drop it; if it is measured, use mx.families.Table().")
-    _warn_of_spellings(seen, label)
+    warn_of_spellings(seen, label)
     return tuple(seen)
 
 
-def _warn_of_spellings(values: Sequence[Any], label: str) -> None:
+def warn_of_spellings(values: Sequence[Any], label: str) -> None:
     alike = collections.defaultdict(list)
     for value in values:
         plain = "".join(unicodedata.normalize("NFKC", str(value)).casefold().split())

@@ -136,20 +136,23 @@ def check_columns(frame: pd.DataFrame, is_counted: bool) -> None:
         raise ValueError(f"Every value is missing (NaN) in {labels}. Drop it, or fill it in.")
     if len(frame) < 10 or is_counted:
         return
-    coded = {}
+    numeric = {}
     for position, dtype in enumerate(frame.dtypes):
         if dtype.kind not in "iuf":
             continue
         column, label = frame.iloc[:, position], column_label(frame, position)
-        values = column.to_numpy(dtype=float, na_value=np.nan)
+        numeric[label] = values = column.to_numpy(dtype=float, na_value=np.nan)
         if frame.shape[1] > 1 and _numbers_rows(values, column.name):
             warn(
                 f"{label} looks like an ID or a row number, and is taken as data. Drop it or make "
                 "it the index, as pd.read_csv(..., index_col=0) does."
             )
-        if codes := _codes_for_gaps(values):
-            coded[label] = codes
-    if coded:
+    warn_of_codes(numeric)
+
+
+def warn_of_codes(columns: dict[str, np.ndarray]) -> None:
+    """For numbers that seem to stand for gaps. The keys name the columns."""
+    if coded := {label: codes for label, x in columns.items() if (codes := _codes_for_gaps(x))}:
         listed = "; ".join(f"{codes} in {label}" for label, codes in list(coded.items())[:5])
         every = sorted({code for codes in coded.values() for code in codes})
         warn(
@@ -167,7 +170,7 @@ def _numbers_rows(values: np.ndarray, name: Any) -> bool:
 
 def _codes_for_gaps(values: np.ndarray) -> list[int]:
     """The usual codes that lie outside the other values, by over half their range or their sign."""
-    if not (is_code := np.isin(values, _CODES)).any():
+    if len(values) < 10 or not (is_code := np.isin(values, _CODES)).any():
         return []
     rest = values[~is_code & np.isfinite(values)]
     if len(rest) < len(values) / 4 or np.ptp(rest) == 0:
