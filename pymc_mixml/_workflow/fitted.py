@@ -1,6 +1,6 @@
 """What memberships, summaries, densities and plots need: data, and draws with stable labels.
 
-There are two kinds. `of_family` works on arrays, for a family with closed-form kernels, and
+There are two kinds. `family` works on arrays, for a family with closed-form kernels, and
 `model/fitted.py` on the graph of any PyMC model. `sources` makes them from a result.
 """
 

@@ -22,13 +22,13 @@ from pymc_mixml._mcmc.runs import Request
 from pymc_mixml._numerics.resampling import evenly
 from pymc_mixml._pymc.recognition.draws import check_same_data
 from pymc_mixml._workflow.conclusions.result import is_related
+from pymc_mixml._workflow.family.fitted import FamilyFit
+from pymc_mixml._workflow.family.series import SeriesFit
+from pymc_mixml._workflow.family.subjects import SubjectFit
 from pymc_mixml._workflow.fitted import Fitted
 from pymc_mixml._workflow.model.fit import Fit
 from pymc_mixml._workflow.model.fitted import ModelFit
 from pymc_mixml._workflow.model.subjects import SubjectModelFit
-from pymc_mixml._workflow.of_family import FamilyFit
-from pymc_mixml._workflow.of_series import SeriesFit
-from pymc_mixml._workflow.of_subjects import SubjectFit
 from pymc_mixml._workflow.relabel import identified
 from pymc_mixml._workflow.sampling import by_kernels, numbered_along_data, sample_at, seed_of
 from pymc_mixml._workflow.selection import (

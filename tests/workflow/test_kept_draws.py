@@ -15,9 +15,9 @@ from support.tables import QUIET, SECOND, answers, clouds, select, survey
 import pymc_mixml as mx
 from pymc_mixml._core.compat import groups_of
 from pymc_mixml._core.draws import stored_draws
+from pymc_mixml._workflow.family.fitted import FamilyFit
 from pymc_mixml._workflow.model.fit import Fit
 from pymc_mixml._workflow.model.fitted import ModelFit
-from pymc_mixml._workflow.of_family import FamilyFit
 from pymc_mixml._workflow.sources import Source
 
 pytestmark = pytest.mark.filterwarnings("ignore:The best K")

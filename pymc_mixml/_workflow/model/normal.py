@@ -16,10 +16,10 @@ from pymc_mixml._numerics.averages import log_sum
 from pymc_mixml._numerics.resampling import evenly
 from pymc_mixml._pymc.graph.batched import at_draws
 from pymc_mixml._pymc.graph.structure import parameters_of, without_gaps
+from pymc_mixml._workflow.family.fitted import FamilyFit
 from pymc_mixml._workflow.fitted import Rows
 from pymc_mixml._workflow.model import responsibilities
 from pymc_mixml._workflow.model.fit import Fit
-from pymc_mixml._workflow.of_family import FamilyFit
 from pymc_mixml.families._base import Observations
 from pymc_mixml.families._linear.mvnormal import MvNormal
 from pymc_mixml.families._origin import Origin

@@ -14,8 +14,8 @@ from scipy import sparse
 
 from pymc_mixml._core.frames import as_frame, has_index, named_columns, with_columns
 from pymc_mixml._numerics.averages import log_sum
+from pymc_mixml._workflow.family.fitted import FamilyFit
 from pymc_mixml._workflow.fitted import LogDensity, NewRows, OwnRows, Rows, are_empty
-from pymc_mixml._workflow.of_family import FamilyFit
 from pymc_mixml._workflow.responsibilities import Responsibilities, normalised
 from pymc_mixml.families._covariates import COVARIATES
 from pymc_mixml.families._subjects import SUBJECT, Subjects

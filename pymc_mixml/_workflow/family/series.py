@@ -11,8 +11,8 @@ import numpy as np
 from pymc_mixml._conjugate.markov import stationary
 from pymc_mixml._core.doubts import Verdict
 from pymc_mixml._numerics.markov import draw_paths, smoothed
+from pymc_mixml._workflow.family.fitted import FamilyFit
 from pymc_mixml._workflow.fitted import OwnRows
-from pymc_mixml._workflow.of_family import FamilyFit
 from pymc_mixml._workflow.responsibilities import Responsibilities
 from pymc_mixml.families._markov import TRANSITION
 from pymc_mixml.families._problem import Problem

@@ -1,0 +1,1 @@
+"""Draws of a family with closed-form kernels, worked on as arrays."""
