@@ -1,11 +1,11 @@
 """Published latent class fits, `relate` beside StepMix, and the power of `check`.
 
 python benchmarks/conclusions.py published FOLDER   # with poLCA's data sets as CSV files
-python benchmarks/conclusions.py relate             # needs stepmix, from PyPI
+python benchmarks/conclusions.py relate --seed 2000 # needs stepmix, from PyPI
 python benchmarks/conclusions.py check
 python benchmarks/conclusions.py evidence
 
-The defaults were set on the seeds from 0, and the manual reports those from 1000.
+The methods were settled on seeds under those that these commands use.
 """
 
 import argparse

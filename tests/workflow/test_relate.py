@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 import pymc as pm
 import pytest
-from scipy import special, stats
+from scipy import optimize, special, stats
 from support.fuzzer import reloaded
 
 import pymc_mixml as mx
@@ -54,16 +54,21 @@ def assert_like(draws, mean, sd):
     assert draws.std() == pytest.approx(sd, rel=4.5 / (2 * len(draws)) ** 0.5)
 
 
-def test_sure_classes_give_a_bayesian_logistic_regression(sure):
+def test_sure_classes_give_the_mode_and_spread_of_a_logistic_regression(sure):
     found = mx.relate(sure, covariates=X["age"], **QUIET)
+    age = (X["age"] - X["age"].mean()).values
+
+    def log_density(at_mean, slope):
+        odds = at_mean[..., None] + slope[..., None] * age
+        prior = stats.logistic.logpdf(at_mean) + stats.norm.logpdf(slope, 0, 2 / age.std())
+        return special.log_expit((2 * Z.values - 1) * odds).sum(axis=-1) + prior
+
     at_mean, slope = np.meshgrid(np.linspace(-1.5, 1.5, 90), np.linspace(0, 0.25, 90))
-    odds = at_mean[..., None] + slope[..., None] * (X["age"] - X["age"].mean()).values
-    logs = special.log_expit((2 * Z.values - 1) * odds).sum(axis=-1)
-    logs += stats.logistic.logpdf(at_mean) + stats.norm.logpdf(slope, 0, 2 / X["age"].std(ddof=0))
-    masses = special.softmax(logs)
+    masses = special.softmax(log_density(at_mean, slope))
     mean = np.sum(masses * slope)
     sd = np.sum(masses * (slope - mean) ** 2) ** 0.5
-    assert_like(draws_of(found, "log_odds", component=1, covariate="age"), mean, sd)
+    mode = optimize.minimize(lambda x: -log_density(*x), [0, 0.1], method="Nelder-Mead").x[1]
+    assert_like(draws_of(found, "log_odds", component=1, covariate="age"), mode, sd)
 
 
 def test_sure_classes_give_each_classs_own_means(related):

@@ -7,8 +7,8 @@ For each posterior draw theta of the measurement model, one draw of the logit's 
 This is the two-step estimator of Bakk and Kuha (2018), as a cut posterior (Plummer 2015): the
 covariates never move theta, and its uncertainty is carried along. Each theta has a chain of its
 own, which starts at its mode and runs until it has forgotten that. `_conjugate/logit.py` has the
-model and the moves. The draws are then shifted, so that those modes average to the one under the
-mean responsibilities. `measurement` says why.
+model and the moves. The draws are then shifted, so that they average to the mode under the mean
+responsibilities. `measurement` says why.
 """
 
 import numpy as np
@@ -16,8 +16,8 @@ import numpy as np
 from pymc_mixml._conjugate.logit import Density, Logit, climbed, metropolis
 from pymc_mixml._workflow.conclusions.measurement import information
 
-# Newton's steps, and how near to the mode they must come, in standard deviations.
-_NEWTON_STEPS, _NEAR = 50, 0.1
+# Newton's steps, and how near a chain's start and the centre come to their modes, in deviations.
+_NEWTON_STEPS, _NEAR, _EXACT = 200, 0.5, 0.01
 # A chain forgets its start as exp(-length), in the sum of its accepted steps' lengths.
 _LENGTH, _MOST_STEPS = 3.0, 200
 _LEAST_INFORMATION = 0.02
@@ -32,8 +32,7 @@ class Coefficients:
         start = np.zeros((1, logit.k, len(logit.rows)))
         start[..., 0] = np.log(responsibilities @ logit.counts + 1)
         density = self._density(likelihoods)
-        self._centre = climbed(density, logit.points(start), 4 * _NEWTON_STEPS, _NEAR / 10).point
-        self._modes: list[np.ndarray] = []
+        self._centre = climbed(density, logit.points(start), _NEWTON_STEPS, _EXACT).point
         self._points: list[np.ndarray] = []
         # Whether every chain ran long enough.
         self.has_settled = True
@@ -45,7 +44,6 @@ class Coefficients:
     def add(self, likelihoods: np.ndarray, rng: np.random.Generator) -> None:
         density, starts = self._density(likelihoods), self._centre.repeat(len(likelihoods), axis=0)
         here = climbed(density, starts, _NEWTON_STEPS, _NEAR)
-        self._modes.append(here.point)
         # The least informed direction takes the shortest steps for its width.
         left = _LENGTH * self._fractions.mean() / self._fractions[0]
         for _ in range(_MOST_STEPS):
@@ -57,5 +55,5 @@ class Coefficients:
 
     def draws(self) -> np.ndarray:
         """(S, K, Q)."""
-        shift = self._centre - np.concatenate(self._modes).mean(axis=0)
-        return self._logit.coefficients(np.concatenate(self._points) + shift)
+        points = np.concatenate(self._points)
+        return self._logit.coefficients(points - points.mean(axis=0) + self._centre)
