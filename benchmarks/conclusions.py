@@ -166,12 +166,11 @@ def relate(arguments):
         )
 
 
-def table_for_check(kind, n, is_planted, rng):
-    """Six columns and three classes. If planted, two random columns are dependent within them."""
+def table_for_check(kind, n, correlation, rng):
+    """Six columns and three classes. Within those, two random columns have this correlation."""
     z, pair = rng.choice(3, n, p=[0.4, 0.35, 0.25]), np.sort(rng.choice(6, 2, replace=False))
     noise = rng.normal(size=(n, 6))
-    if is_planted:
-        noise[:, pair[1]] = 0.5 * noise[:, pair[0]] + 0.75**0.5 * noise[:, pair[1]]
+    noise[:, pair[1]] = noise[:, pair] @ [correlation, np.sqrt(1 - correlation**2)]
     values = noise + np.where(IS_HIGH, 0.95, -0.95)[z]
     cuts = {"binary": [0.0], "ordinal": [-1.0, 0.0, 1.0], "gaps": [0.0]}.get(kind)
     table = pd.DataFrame(values if cuts is None else np.digitize(values, cuts)).rename(columns=str)
@@ -187,7 +186,8 @@ def check(arguments):
             found = []
             for is_planted in (True, False):
                 rng = np.random.default_rng([seed, is_planted])
-                table, family, pair = table_for_check(kind, arguments.n, is_planted, rng)
+                correlation = arguments.correlation * is_planted
+                table, family, pair = table_for_check(kind, arguments.n, correlation, rng)
                 result = mx.select(table, k=3, family=family, random_seed=seed, **ROUGH)
                 start = time.time()
                 found.append((mx.check(result, **QUIET), pair))
@@ -232,6 +232,7 @@ if __name__ == "__main__":
     parser.add_argument("--seed", type=int, default=1000)
     parser.add_argument("--entropy", type=float, nargs="+", default=list(ACCURACY))
     parser.add_argument("--kinds", nargs="+", choices=KINDS, default=KINDS)
+    parser.add_argument("--correlation", type=float, default=0.5)
     arguments = parser.parse_args()
     warnings.simplefilter("ignore")
     parts[arguments.part](arguments)
