@@ -148,11 +148,7 @@ class Concomitant(Mixture):
         for sweep in range(1, length * sweeps + 1):
             statistics = self.statistics(draws, rng)
             linear = self._parts(statistics)[1]
-            here = metropolis(
-                lambda x, linear=linear: logit.at(x).tilted(linear),  # type: ignore[misc]
-                here.tilted(linear),
-                rng,
-            )[0].tilted(-linear)
+            here = metropolis(self.given(statistics), here.tilted(linear), rng)[0].tilted(-linear)
             draws = self.joined(self.draw_theta(statistics, rng), logit.coefficients(here.point))
             if sweep % sweeps == 0:
                 kept.append(draws.take(slice(None), None))

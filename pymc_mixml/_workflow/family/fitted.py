@@ -134,10 +134,7 @@ class FamilyFit(Fitted):
         return means
 
     def series(self) -> pd.DataFrame:
-        names = self.columns or [
-            name for name, _ in self.problem.origin.columns if isinstance(name, str)
-        ]
-        return pd.DataFrame(self._users_rows().values, columns=names or [self.name])
+        return pd.DataFrame(self._users_rows().values, columns=self.columns or self.column_names)
 
     def _response_and_given(self, new: Any, given: Any) -> tuple[Any, Any]:
         """From one table that holds the response beside its covariates, if that is what it is."""
