@@ -80,7 +80,7 @@ def plot_relate(
     positive_number(ci_prob, "ci_prob", most=1 - 1e-9)
     source, reference = Source.of(result, k=k), 0
     if is_related(source.groups):
-        entries, labels, reference = related_entries(source.groups["posterior"])
+        entries, labels, reference = related_entries(source.groups)
     else:
         fit = source.fitted()
         entries, labels = effects_on_weights(fit), fit.labels

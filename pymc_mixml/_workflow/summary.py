@@ -180,7 +180,7 @@ def summary(
     if is_related(source.groups):
         verdict = Verdict.recorded_in(source.groups["posterior"])
         verdict.announce()
-        entries, components, _ = related_entries(source.groups["posterior"])
+        entries, components, _ = related_entries(source.groups)
         table = _tabulated(entries, components, ci_prob)
         table.attrs = {"remarks": [], **verdict.attrs}
         return table

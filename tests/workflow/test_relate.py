@@ -1,5 +1,6 @@
 """`relate`, against plain regressions where classes are sure, and the truth where they are not."""
 
+import arviz as az
 import numpy as np
 import pandas as pd
 import pymc as pm
@@ -42,6 +43,14 @@ def sure():
 @pytest.fixture(scope="module")
 def related(sure):
     return reloaded(mx.relate(sure, covariates=X, outcomes=OUTCOMES, **QUIET))
+
+
+@pytest.mark.filterwarnings("ignore:invalid value")
+def test_arviz_reads_the_result(related):
+    found = az.summary(related, round_to="none").loc["outcome_mean[1, income]", "mean"]
+    assert found == pytest.approx(
+        draws_of(related, "outcome_mean", component=1, outcome="income").mean()
+    )
 
 
 def draws_of(result, name, **where):

@@ -21,7 +21,7 @@ from pymc_mixml._core.validation import check_choice
 from pymc_mixml._workflow.conclusions.covariates import Coefficients
 from pymc_mixml._workflow.conclusions.measurement import Measurement, information
 from pymc_mixml._workflow.conclusions.outcomes import Means, Outcome
-from pymc_mixml._workflow.conclusions.result import OUTCOME_MEAN
+from pymc_mixml._workflow.conclusions.result import OUTCOME_MEAN, STATISTIC
 from pymc_mixml._workflow.fitted import Fitted
 from pymc_mixml._workflow.sampling import seed_of
 from pymc_mixml._workflow.sources import Source
@@ -109,8 +109,9 @@ def _described(outcomes: list[Outcome], draws: np.ndarray) -> xr.Dataset:
     variables = {
         OUTCOME_MEAN: (("draw", "component", "outcome"), draws),
         "outcome_rows": ("outcome", rows),
+        STATISTIC: ("outcome", statistics),
     }
-    return xr.Dataset(variables, {"outcome": labels, "statistic": ("outcome", statistics)})
+    return xr.Dataset(variables, {"outcome": labels})
 
 
 def _check_relatable(fit: Fitted) -> None:
@@ -187,7 +188,8 @@ def relate(
         unit of the covariate in the log odds of that component against the reference, with their
         ``intercept``; and ``outcome_mean`` (chain, draw, component, outcome). Its attributes
         ``reliable`` and ``reason`` hold the verdict. The group ``relate`` counts the rows behind
-        each part, as ``covariate_rows`` and ``outcome_rows``.
+        each part, as ``covariate_rows`` and ``outcome_rows``. Its ``statistic`` says whether an
+        outcome's mean is a probability.
 
     References
     ----------
@@ -238,7 +240,7 @@ def relate(
     if columns:
         described = _described(columns, averages)
         posterior.update(described[[OUTCOME_MEAN]])
-        record.update(described[["outcome_rows"]])
+        record.update(described.drop_vars(OUTCOME_MEAN))
     own = Verdict.of(doubts)
     own.announce()
     verdict = Verdict(
