@@ -18,15 +18,12 @@ import numpy as np
 
 from pymc_mixml._conjugate import em
 from pymc_mixml._conjugate.gibbs.chains import dispersed_starts
-from pymc_mixml._conjugate.logit import Density, Local, Logit, climbed, metropolis
+from pymc_mixml._conjugate.logit import Density, Logit, climbed, metropolis
 from pymc_mixml._conjugate.mixture import Draws, Mixture
 from pymc_mixml._core import costs
 from pymc_mixml._core.runtime import checkpoint
-from pymc_mixml._numerics.elementary import LOG_2PI
 from pymc_mixml._numerics.random import new_stream
 
-# Newton's steps for a mode given the allocations, and how near to it they must come.
-_NEWTON_STEPS, _NEAR = 50, 0.01
 # A search for modes takes so many steps of EM.
 _EM_STEPS = 60
 
@@ -88,9 +85,9 @@ class Concomitant(Mixture):
     def log_normaliser(self, draws: Draws) -> np.ndarray:
         return self.logit.log_normaliser(self.coefficients(draws.flat())).reshape(draws.shape)
 
-    def log_numerator(self, draws: Draws) -> np.ndarray:
-        """The log likelihood without the logit's denominators."""
-        return self._sums(draws, False, 1)[0] + self.components.log_base
+    def log_numerator(self, draws: Draws, power: float) -> np.ndarray:
+        """The log likelihood, with this power of the logit's denominators taken out."""
+        return self.log_likelihood(draws) + power * self.log_normaliser(draws)
 
     def log_prior(self, draws: Draws) -> np.ndarray:
         of_slopes = self.logit.log_slope_prior(draws.theta[..., self.components.width :])
@@ -107,16 +104,9 @@ class Concomitant(Mixture):
         linear = self._parts(statistics)[1]
         return lambda points: self.logit.at(points).tilted(linear)
 
-    def modes_given(self, statistics: np.ndarray) -> Local:
-        start = np.zeros((len(statistics), self.logit.size))
-        return climbed(self.given(statistics), start, _NEWTON_STEPS, _NEAR)
-
-    def log_joint(self, statistics: np.ndarray) -> np.ndarray:
-        """With Laplace's approximation to p(z), (S, K, D) -> (S,)."""
-        mode, logit = self.modes_given(statistics), self.logit
-        volume = logit.size * LOG_2PI / 2 - mode.log_determinant
-        marginal = self.plain.components.log_marginal(self._parts(statistics)[0])
-        return marginal + mode.value + logit.log_constant + volume
+    def log_marginal(self, statistics: np.ndarray) -> np.ndarray:
+        """log p(y | z) less the base, (S, K, D) -> (S,)."""
+        return self.plain.components.log_marginal(self._parts(statistics)[0])
 
     def draw_theta(self, statistics: np.ndarray, rng: np.random.Generator) -> np.ndarray:
         return self.plain.components.draw(

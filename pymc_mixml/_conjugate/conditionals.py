@@ -101,14 +101,20 @@ def label_entries(mixture: Mixture, statistics: np.ndarray) -> np.ndarray:
 
 
 class Conditionals:
-    """An equal mixture of the conditionals given M partitions, from their (M, K, D) statistics."""
+    """An equal mixture of the conditionals given M partitions, from their (M, K, D) statistics.
 
-    def __init__(self, mixture: Mixture, statistics: np.ndarray) -> None:
+    ``log_joint`` stands for an exchangeable mixture's own, where that has no closed form.
+    """
+
+    def __init__(
+        self, mixture: Mixture, statistics: np.ndarray, log_joint: np.ndarray | None = None
+    ) -> None:
         self.mixture, self.statistics = mixture, statistics
         k, components = mixture.k, mixture.components
         if mixture.exchangeable:
             # One labelling stands for all.
-            self.log_normalisers = mixture.log_joint(statistics) + math.lgamma(k + 1)
+            log_joint = mixture.log_joint(statistics) if log_joint is None else log_joint
+            self.log_normalisers = log_joint + math.lgamma(k + 1)
         elif components.separable:
             # Z(c) is itself a permanent.
             self._entries, scale = balanced(label_entries(mixture, statistics).transpose(1, 2, 0))

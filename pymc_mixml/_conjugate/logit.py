@@ -69,6 +69,10 @@ class Local(NamedTuple):
         """The points after steps, (S, V), in those units."""
         return self.point + _times(self.inverse.mT, steps)
 
+    def steps_to(self, points: np.ndarray) -> np.ndarray:
+        """The inverse of `moved`."""
+        return _times(self.root.mT, points - self.point)
+
 
 Density = Callable[[np.ndarray], Local]
 
@@ -291,7 +295,7 @@ def metropolis(density: Density, here: Local, rng: np.random.Generator) -> tuple
     length = _SHORTEST ** rng.random((len(here.point), 1))
     spread, noise = np.sqrt(length * (2 - length)), rng.standard_normal(here.point.shape)
     there = density(here.moved(length * here.score + spread * noise))
-    back = (_times(there.root.mT, here.point - there.point) - length * there.score) / spread
+    back = (there.steps_to(here.point) - length * there.score) / spread
     log_ratio = there.value - here.value + there.log_determinant - here.log_determinant
     log_ratio += (np.square(noise) - np.square(back)).sum(axis=1) / 2
     is_accepted = log_ratio > -rng.exponential(size=len(log_ratio))

@@ -40,6 +40,8 @@ class Estimate:
     draws: StoredDraws | None = field(default=None, compare=False, repr=False)
     # The modes that the kernel route found.
     findings: Any = field(default=None, compare=False, repr=False)
+    # For a route that can go on where it stopped: what it needs for that.
+    progress: Any = field(default=None, compare=False, repr=False)
 
     @property
     def reason(self) -> str:

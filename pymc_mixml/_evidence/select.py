@@ -32,7 +32,12 @@ from pymc_mixml._evidence.ahead import compiling_ahead
 from pymc_mixml._evidence.conjugate.draws import draws_behind
 from pymc_mixml._evidence.jobs import Jobs, Mixtures, Source
 from pymc_mixml._evidence.policies.markov import MarkovMixtures
-from pymc_mixml._evidence.policies.model import KERNEL_METHODS, Models, check_request
+from pymc_mixml._evidence.policies.model import (
+    KERNEL_METHODS,
+    Models,
+    WithCovariates,
+    check_request,
+)
 from pymc_mixml._evidence.policies.rounds import DEFAULT_SE, Rounds
 from pymc_mixml._evidence.posterior_k import (
     NEARLY_TIED,
@@ -269,6 +274,8 @@ def _source(problem: Problem | Builder, method: str, options: dict[str, Any]) ->
             return MarkovMixtures(problem)
     elif problem.has_kernels and problem.covariates is None and method in KERNEL_METHODS:
         return Mixtures(problem.mixture, method, options)
+    elif problem.has_kernels and method == "auto" and not options:
+        return WithCovariates(problem)
     return Models(problem.model, method, options)
 
 

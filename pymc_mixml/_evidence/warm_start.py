@@ -1,7 +1,7 @@
 """What an estimate for one K may take over from earlier work on the same rows."""
 
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from pymc_mixml._conjugate.search.modes import Modes
 from pymc_mixml._core.allocations import Allocations
@@ -16,6 +16,8 @@ class WarmStart(NamedTuple):
     modes: Modes | None = None
     # How many nats K groups are known to gain over fewer.
     gain: float = 0.0
+    # That of an earlier estimate for this very problem.
+    progress: Any = None
 
 
 COLD = WarmStart()

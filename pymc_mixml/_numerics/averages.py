@@ -56,14 +56,11 @@ def chain_average(log_terms: np.ndarray) -> Average:
     return Average(plain.log_value, plain.se / np.sqrt(share), plain.ess * share)
 
 
-def bridge_average(
-    at_posterior: np.ndarray, at_proposal: np.ndarray, log_u: np.ndarray | float = 0.0
-) -> Average:
+def bridge_average(at_posterior: np.ndarray, at_proposal: np.ndarray) -> Average:
     """Meng and Wong's optimal bridge, from log(unnormalised posterior / proposal density).
 
     ``at_posterior`` is that ratio along chains, (chain, draw); ``at_proposal`` is the same at
-    independent draws from the proposal, or from another density if ``log_u`` are their importance
-    weights for it. ``ess`` is the smaller of the two sides'.
+    independent draws from the proposal. ``ess`` is the smaller of the two sides'.
     """
     estimate = float(np.median(at_posterior))
     if not np.isfinite(estimate) or not np.isfinite(at_proposal).any():
@@ -72,7 +69,7 @@ def bridge_average(
     for _ in range(2):
         log_odds = np.log(effective / at_proposal.size)
         for _ in range(200):
-            proposal_terms = log_u - np.logaddexp(log_odds, estimate - at_proposal)
+            proposal_terms = -np.logaddexp(log_odds, estimate - at_proposal)
             posterior_terms = -np.logaddexp(log_odds + at_posterior - estimate, 0.0)
             change = float(log_mean_exp(proposal_terms) - log_mean_exp(posterior_terms))
             estimate += change

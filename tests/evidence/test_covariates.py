@@ -1,6 +1,5 @@
 """``select(covariates=)``, against all allocations of seven rows, and quadrature on the logit."""
 
-import functools
 import itertools
 from concurrent.futures import ProcessPoolExecutor
 from multiprocessing import get_context
@@ -10,19 +9,27 @@ import pandas as pd
 import pytest
 from scipy import optimize, special, stats
 from support import enumeration as cases
-from support.enumeration import ANSWERS, COUNTS, EXPOSURE, assert_mean
+from support.enumeration import COUNTS, FAMILIES, assert_mean
 from support.fuzzer import reloaded
 
 import pymc_mixml as mx
-from pymc_mixml import families
+from pymc_mixml._conjugate.gibbs.chains import dispersed_starts
+from pymc_mixml._core.doubts import Code
+from pymc_mixml._core.estimate import Settings
+from pymc_mixml._evidence.budget import Budget
+from pymc_mixml._evidence.concomitant.bridge import Bridge
+from pymc_mixml._evidence.concomitant.chains import Chains
+from pymc_mixml._evidence.concomitant.proposal import Proposal
+from pymc_mixml._evidence.estimator import refine
+from pymc_mixml._evidence.policies import concomitant
+from pymc_mixml._evidence.verdict import disagree
+from pymc_mixml._evidence.warm_start import COLD, WarmStart
+from pymc_mixml._numerics.averages import bridge_average, independent_average
+from pymc_mixml.families._problem import Problem
 
 pytestmark = pytest.mark.filterwarnings("ignore:The best K", "ignore:The posterior has rival")
 QUIET = {"progressbar": False, "cores": 1, "random_seed": 0}
 X = np.array([3.0, 10.0, 41.0, 22.0, 50.0, 18.0, 12.0])
-FAMILIES = {
-    "poisson": (COUNTS, families.Poisson(2, 0.5, EXPOSURE)),
-    "latent_class": (ANSWERS, families.LatentClass(0.7)),
-}
 
 
 def standardised(x):
@@ -40,10 +47,9 @@ def enumerated(name, k, x, subjects=None, concentration=1.0):
     slopes = stats.norm.ppf(points[..., 1:])
     odds = np.log(stats.gamma.ppf(points[..., :1], concentration)) + slopes @ x.T
     log_weights = special.log_softmax(odds, axis=1)
-    block = functools.cache(lambda rows: cases.CASES[name].block(list(rows), 0)[0])
     total = np.full(len(points), -np.inf)
     for z in map(np.array, itertools.product(range(k), repeat=n)):
-        marginal = sum(block(tuple(np.flatnonzero(z[subjects] == j))) for j in range(k))
+        marginal = cases.log_marginal(name, z[subjects], k)
         total = np.logaddexp(total, marginal + log_weights[:, z, np.arange(n)].sum(axis=1))
     squares = np.square(slopes[:, 1, 0] - slopes[:, 0, 0])
     return special.logsumexp(total) - np.log(len(total)), special.softmax(total) @ squares
@@ -77,10 +83,69 @@ def test_the_evidence_and_the_slopes(result):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("concentration", [0.3, 1.0, 4.0])
-@pytest.mark.parametrize("name", FAMILIES)
+@pytest.mark.parametrize("name", ["poisson", "latent_class"])
 def test_three_components(name, concentration):
     truth = enumerated(name, 3, standardised(X), None, concentration)[0]
     assert_evidence(selected(name, [3], X, concentration=concentration), truth)
+
+
+def arrays(y, k, **options):
+    return Problem.behind(mx.mixture_model(y, k, **options)).mixture(k)
+
+
+def settled(mixture, settings):
+    chains = Chains.at(dispersed_starts(mixture, 64, settings.rng))
+    chains.warm_up(mixture, settings, Budget(60.0))
+    return chains
+
+
+@pytest.mark.mostly_slow(quick=1)
+@pytest.mark.parametrize(("name", "k"), [("poisson", 3), *((name, 2) for name in FAMILIES)])
+def test_a_widened_proposal_is_exact_on_both_sides(name, k):
+    y, family = FAMILIES[name]
+    mixture, settings = (
+        arrays(y, k, family=family, covariates=X),
+        Settings(np.random.default_rng(0)),
+    )
+    chains = settled(mixture, settings)
+    proposal = Proposal(mixture, chains.stretch.flat(), 0.4)
+    chains.advance(mixture, 200, 4, settings)
+    # The first draws are too near the proposal's centres.
+    draws = chains.stretch.take(slice(None), slice(10, None))
+    at_posterior = proposal.log_ratio(draws.flat(), settings.rng).reshape(draws.shape)
+    at_proposal = proposal.propose(20_000, settings.rng)[1]
+    truth = enumerated(name, k, standardised(X))[0]
+    for found in (independent_average(at_proposal), bridge_average(at_posterior, at_proposal)):
+        assert abs(found.log_value - truth) < 4.5 * found.se + 0.003
+
+
+def test_chains_in_a_worthless_mode_are_doubted_and_then_moved():
+    rng = np.random.default_rng(0)
+    # Two components must join two of three groups, and joining the far one is much the worse.
+    y, x = rng.normal(np.repeat([0.0, 10.0, 40.0], 40)), rng.normal(size=120)
+    mixture, settings = arrays(y, 2, family="normal", covariates=x), Settings(rng)
+    labels = np.array([y > 25, y > 5], dtype=np.int64)
+    modes = mixture.draw_given(mixture.statistics_of(labels), rng)
+    values = []
+    for good, code in ((64, None), (48, Code.POOR_MIXING), (0, Code.POOR_MIXING)):
+        chains = Chains.at(modes.take(1 * (rng.permutation(64) >= good)))
+        chains.warm_up(mixture, settings, Budget(0.2))
+        bridge = Bridge(mixture, settings, Budget(5.0), chains, modes)
+        bridge.step(1.0)
+        assert [doubt.code for doubt in bridge.estimate.doubts][-1:] == [code] * bool(code)
+        values.append(refine(bridge, 0.05))
+    assert not any(x.doubts or disagree(x, values[0]) for x in values)
+
+
+@pytest.mark.slow
+def test_slow_chains_are_doubted_until_a_later_run_lets_them_settle(survey):
+    mixture, rng = arrays(survey[0], 4, covariates=survey[1]), np.random.default_rng(0)
+    brief = concomitant.estimate(mixture, Settings(rng, 0.15, 0.3), False, COLD)[0]
+    assert "forgotten their starts" in brief.reason
+    warm_start = WarmStart(progress=brief.progress)
+    later = concomitant.estimate(mixture, Settings(rng, 0.15), True, warm_start)[0]
+    assert not later.doubts
+    assert later.progress.chains.span > brief.progress.chains.span
 
 
 @pytest.mark.slow

@@ -8,7 +8,12 @@ import pymc as pm
 import pytest
 from scipy import special, stats
 from support import enumeration as cases
-from support.enumeration import ANSWERS, CENTRE, COUNTS, EXPOSURE, KAPPA, NU, PSI, TABLE, Y
+from support.enumeration import (
+    ANSWERS,
+    COUNTS,
+    FAMILIES,
+    Y,
+)
 from support.fuzzer import reloaded
 
 import pymc_mixml as mx
@@ -18,31 +23,16 @@ pytestmark = pytest.mark.filterwarnings("ignore:The best K", "ignore:The posteri
 QUIET = {"progressbar": False, "cores": 1, "random_seed": 0}
 WHO = np.array(list("aabccbd"))
 NUMBERS = pd.factorize(WHO)[0]
-REGRESSION = families.Regression(TABLE[:, 1], True, CENTRE, KAPPA, NU, 2.0)
-POISSON = families.Poisson(2, 0.5, EXPOSURE)
-# The data, their family, and the case whose blocks give the marginal of some rows.
-FAMILIES = {
-    "poisson": (COUNTS, POISSON),
-    "regression": (Y, REGRESSION),
-    "latent_class": (ANSWERS, families.LatentClass(0.7)),
-    "mvnormal": (TABLE, families.MvNormal(CENTRE, KAPPA, NU, PSI)),
-    "mvnormal_shared": (TABLE, families.MvNormal(CENTRE, KAPPA, NU, PSI, "shared")),
-    "mvnormal_diagonal": (TABLE, families.MvNormal(CENTRE, KAPPA, NU, PSI, "diagonal")),
-    "binomial": (COUNTS, families.Binomial(cases.TRIALS, 2, 3)),
-    "multinomial": (cases.TALLIES, families.Multinomial(0.7)),
-    "exponential": (cases.WAITS, families.Exponential(2, 1.5)),
-}
+REGRESSION = FAMILIES["regression"][1]
 
 
 def enumerated(name, k):
     """The log evidence, and the probability that two rows share a component."""
-    case, logs = cases.CASES[name], []
+    logs = []
     paths = np.array(list(itertools.product(range(k), repeat=4)))
     for z in paths:
-        groups = [np.flatnonzero(z[NUMBERS] == j).tolist() for j in range(k)]
-        marginal = case.joint(groups)[0] if case.joint else sum(case.block(g, 0)[0] for g in groups)
         prior = special.gammaln(1 + np.bincount(z, minlength=k)).sum() + special.gammaln(k)
-        logs.append(marginal + prior - special.gammaln(k + 4))
+        logs.append(cases.log_marginal(name, z[NUMBERS], k) + prior - special.gammaln(k + 4))
     rows = paths[:, NUMBERS]
     together = np.tensordot(special.softmax(logs), rows[:, :, None] == rows[:, None], 1)
     return special.logsumexp(logs), together

@@ -373,6 +373,32 @@ CASES = {
 }
 
 
+# The data and the family of each case that a family can build.
+FAMILIES = {
+    "poisson": (COUNTS, mx.families.Poisson(2, 0.5, EXPOSURE)),
+    "regression": (Y, mx.families.Regression(TABLE[:, 1], True, CENTRE, KAPPA, NU, 2.0)),
+    "latent_class": (ANSWERS, mx.families.LatentClass(0.7)),
+    "mvnormal": (TABLE, mx.families.MvNormal(CENTRE, KAPPA, NU, PSI)),
+    "mvnormal_shared": (TABLE, mx.families.MvNormal(CENTRE, KAPPA, NU, PSI, "shared")),
+    "mvnormal_diagonal": (TABLE, mx.families.MvNormal(CENTRE, KAPPA, NU, PSI, "diagonal")),
+    "binomial": (COUNTS, mx.families.Binomial(TRIALS, 2, 3)),
+    "multinomial": (TALLIES, mx.families.Multinomial(0.7)),
+    "exponential": (WAITS, mx.families.Exponential(2, 1.5)),
+}
+
+
+@functools.cache
+def _block(name, rows):
+    return CASES[name].block(list(rows), 0)[0]
+
+
+def log_marginal(name, labels, k):
+    """log p(y | z) under one of those families."""
+    groups = [np.flatnonzero(labels == j).tolist() for j in range(k)]
+    joint = CASES[name].joint
+    return joint(groups)[0] if joint else sum(_block(name, tuple(rows)) for rows in groups)
+
+
 def summary(result):
     group = result["evidence"]
     return float(group["log_evidence"]), float(group["se"]), bool(group["reliable"])

@@ -75,17 +75,15 @@ def _ratios(
     )
 
 
-def combine(
-    at_posterior: np.ndarray, at_proposal: np.ndarray, cure: str, log_u: np.ndarray | float = 0.0
-) -> Estimate:
+def combine(at_posterior: np.ndarray, at_proposal: np.ndarray, cure: str) -> Estimate:
     """From the log ratios on both sides, as in `bridge_average`."""
-    average = bridge_average(at_posterior.clip(-1e200, 1e200), at_proposal, log_u)
+    average = bridge_average(at_posterior.clip(-1e200, 1e200), at_proposal)
     estimate = Estimate(average.log_value, average.se, "bridge", diagnostics={"ess": average.ess})
     if average.ess >= _LEAST_ESS and average.se < LARGE_ERROR:
         return estimate
     if average.ess < _NO_OVERLAP:
         # With no overlap the bridge can land anywhere; plain importance sampling errs low.
-        plain = independent_average(at_proposal + log_u)
+        plain = independent_average(at_proposal)
         se = max(1.0, min(abs(plain.log_value - average.log_value), 1e3))
         estimate = Estimate(plain.log_value, se, "bridge", diagnostics=estimate.diagnostics)
     return estimate.doubted(uneven_weights("the bridge", average.ess, cure))

@@ -7,7 +7,9 @@
 4. The first is refined, and the second checks it. While they disagree, both run on.
 """
 
+import copy
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -18,13 +20,15 @@ from pymc_mixml._core.doubts import Verdict
 from pymc_mixml._core.draws import MOST_DRAWS, UNRELIABLE_EVIDENCE, capacity
 from pymc_mixml._core.estimate import Estimate, Settings
 from pymc_mixml._evidence.budget import Budget
-from pymc_mixml._evidence.concomitant_bridge import Bridge
+from pymc_mixml._evidence.concomitant.bridge import Bridge
+from pymc_mixml._evidence.concomitant.chains import Chains
+from pymc_mixml._evidence.concomitant.proposal import spread_over
 from pymc_mixml._evidence.conjugate.draws import draws_behind
 from pymc_mixml._evidence.estimator import refine, try_step
 from pymc_mixml._evidence.policies import conjugate
 from pymc_mixml._evidence.posterior_k import ROUGH_SE
 from pymc_mixml._evidence.verdict import CHECK_SE, WORK_HARDER, checked, concluded, disagree
-from pymc_mixml._numerics.resampling import evenly
+from pymc_mixml._evidence.warm_start import WarmStart
 
 # Past this the bridge's sum over labellings is too dear, and the model takes the general route.
 MOST_COMPONENTS = 12
@@ -34,18 +38,24 @@ _PLAIN, _CHECK = 0.2, 0.35
 _STARTS, _NEAR_BEST = 16, 5.0
 
 
-def _starts(
-    mixture: Concomitant, settings: Settings, budget: Budget
-) -> tuple[Draws, Draws, np.ndarray]:
-    """The plain model's draws, the best modes, and partitions from some draws and all modes."""
+class Progress(NamedTuple):
+    """All that a second run for the same K needs, to go on where the first stopped."""
+
+    chains: Chains
+    checking: Chains
+    # Some of the plain model's draws, and all the modes.
+    reserve: Draws
+
+
+def _begun(mixture: Concomitant, settings: Settings, budget: Budget) -> Progress:
     for_plain = replace(settings, target_se=ROUGH_SE, budget=_PLAIN * budget.seconds)
     plain = conjugate.estimate(mixture.plain, None, "auto", for_plain, cross_check=False)
     draws = mixture.with_slopes(draws_behind(plain, MOST_DRAWS, for_plain)[0])
     modes, heights = mixture.searched(_STARTS, settings.rng)
     budget.record(min(for_plain.budget / 2 + mixture.search_cost(_STARTS), budget.seconds / 2))
-    both = Draws.join([modes, draws.take(evenly(draws.shape[0], _STARTS))])
     best = modes.take(np.flatnonzero(heights >= heights[0] - _NEAR_BEST))
-    return draws, best, mixture.statistics(both, settings.rng)
+    reserve = Draws.join([modes, spread_over(draws, _STARTS)])
+    return Progress(Chains.at(draws), Chains.at(best), reserve)
 
 
 def _reconcile(bridges: tuple[Bridge, Bridge], budget: Budget) -> None:
@@ -56,23 +66,25 @@ def _reconcile(bridges: tuple[Bridge, Bridge], budget: Budget) -> None:
 
 
 def estimate(
-    mixture: Concomitant, settings: Settings, cross_check: bool
+    mixture: Concomitant, settings: Settings, cross_check: bool, warm_start: WarmStart
 ) -> tuple[Estimate, Draws, Verdict]:
     """With flat draws, whose labels are as they come, and the verdict on those."""
     budget, target = Budget(settings.budget), settings.target_se
-    draws, modes, reserve = _starts(mixture, settings, budget)
+    progress = copy.deepcopy(warm_start.progress) or _begun(mixture, settings, budget)
     share = budget.account((1 - _CHECK * cross_check) * budget.left)
-    bridge = Bridge(mixture, settings, share, draws, reserve).start()
+    bridge = Bridge(mixture, settings, share, progress.chains, progress.reserve).start()
     result = refine(bridge, target)
     if cross_check:
         share = budget.account(max(budget.left, _CHECK * budget.seconds))
-        other = Bridge(mixture, settings, share, modes, reserve).start()
+        # Chains from one start have nothing to remember, and could pass before they have spread.
+        progress.checking.least_span = progress.chains.span
+        other = Bridge(mixture, settings, share, progress.checking, progress.reserve).start()
         refine(other, max(CHECK_SE, 2 * target))
         _reconcile((bridge, other), budget)
         check = replace(other.estimate, method="chains from other starts")
         result = checked(bridge.estimate, check, WORK_HARDER)
     result = concluded(result.doubted(mixture.components.infinite_evidence()), settings)
-    kept = evenly(bridge.draws.shape[0], capacity(mixture.k * mixture.n_statistics))
-    draws = bridge.draws.take(kept)
+    draws = spread_over(progress.chains.stretch, capacity(mixture.k * mixture.n_statistics))
     doubt = doubt_about(mixture, draws, "mx.posterior runs them for longer.")
-    return result, draws, Verdict.of([UNRELIABLE_EVIDENCE if result.doubts else doubt])
+    verdict = Verdict.of([UNRELIABLE_EVIDENCE if result.doubts else doubt])
+    return replace(result, progress=progress), draws, verdict

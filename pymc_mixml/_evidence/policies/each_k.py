@@ -42,7 +42,8 @@ def as_needed(jobs: Jobs, ks: list[int], log_prior: np.ndarray) -> None:
             is_wanted = k in doubted or estimate.se > _NEAR_ENOUGH * needed[k]
             if is_wanted and _could_improve(estimate, jobs.requests[k], target_se, budget):
                 allocations = [estimate.findings.allocations] if estimate.findings else []
-                requests[k] = Request(target_se, budget, WarmStart(allocations))
+                warm_start = WarmStart(allocations, progress=estimate.progress)
+                requests[k] = Request(target_se, budget, warm_start)
         jobs.run(requests, _revised)
 
 

@@ -29,6 +29,7 @@ from pymc_mixml._pymc.graph.probe import NotRecognised
 from pymc_mixml._pymc.recognition.draws import as_arrays, checked_posterior
 from pymc_mixml._pymc.recognition.parsed_model import ParsedModel
 from pymc_mixml._pymc.recognition.verify import misread_at
+from pymc_mixml.families._problem import Problem
 from pymc_mixml.families._readers import as_built, parse_whole_model, read_whole_model
 
 KERNEL_METHODS = (*conjugate.METHODS, "partitions")
@@ -101,7 +102,7 @@ def _with_covariates(model: pm.Model, settings: Settings, cross_check: bool) -> 
         return None
     if mixture.k > concomitant.MOST_COMPONENTS:
         return None
-    estimate, draws, verdict = concomitant.estimate(mixture, settings, cross_check)
+    estimate, draws, verdict = concomitant.estimate(mixture, settings, cross_check, COLD)
     return None if misread_at(parsed, draws) else _with_draws(estimate, parsed, draws, verdict)
 
 
@@ -149,3 +150,21 @@ class Models:
         if estimate.draws is not None:
             estimate = replace(estimate, draws=estimate.draws._replace(components=k))
         return estimate, data_groups(model)
+
+
+@dataclass(frozen=True)
+class WithCovariates:
+    """A source of jobs for a family with kernels, which builds no model while those can serve."""
+
+    problem: Problem
+
+    def solve(self, k: int, settings: Settings, request: Request) -> Solution:
+        if k > concomitant.MOST_COMPONENTS:
+            return Models(self.problem.model, "auto", {}).solve(k, settings, request)
+        if not isinstance(mixture := self.problem.mixture(k), Concomitant):
+            return conjugate.estimate(mixture, None, "auto", settings), {}
+        estimate, draws, verdict = concomitant.estimate(
+            mixture, settings, request.cross_check, request.warm_start
+        )
+        values = self.problem.binding(mixture).to_variables(draws)
+        return replace(estimate, draws=StoredDraws(values, draws.shape[0], verdict, k)), {}

@@ -1,0 +1,1 @@
+"""The evidence of a mixture whose weights depend on covariates: a bridge, and its proposal."""
