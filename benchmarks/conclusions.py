@@ -3,18 +3,21 @@
 python benchmarks/conclusions.py published FOLDER   # with poLCA's data sets as CSV files
 python benchmarks/conclusions.py relate --seed 2000 # needs stepmix, from PyPI
 python benchmarks/conclusions.py check
-python benchmarks/conclusions.py evidence
+python benchmarks/conclusions.py bound
+python benchmarks/conclusions.py evidence --seed 2000 --runs 20
 
 The methods were settled on seeds under those that these commands use.
 """
 
 import argparse
+import itertools
 import time
 import warnings
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
+from scipy import stats
 from scipy.optimize import linear_sum_assignment
 from scipy.special import entr, softmax
 
@@ -41,6 +44,8 @@ ACCURACY = {0.6: 0.79, 0.8: 0.86}
 INTERCEPTS = np.array([0.0, -0.4, 0.1])
 LOG_ODDS = np.array([[0.0, 0.0], [-0.5, 0.8], [1.0, -0.6]])
 OUTCOME_MEANS = np.array([[-1.0, 0.2], [1.0, 0.5], [0.0, 0.7]])
+# For the check: the classes' shares, and their means before columns are cut into categories.
+SHARES, CENTRES = np.array([0.4, 0.35, 0.25]), np.where(IS_HIGH, 0.95, -0.95)
 
 
 def published(arguments):
@@ -168,10 +173,10 @@ def relate(arguments):
 
 def table_for_check(kind, n, correlation, rng):
     """Six columns and three classes. Within those, two random columns have this correlation."""
-    z, pair = rng.choice(3, n, p=[0.4, 0.35, 0.25]), np.sort(rng.choice(6, 2, replace=False))
+    z, pair = rng.choice(3, n, p=SHARES), np.sort(rng.choice(6, 2, replace=False))
     noise = rng.normal(size=(n, 6))
     noise[:, pair[1]] = noise[:, pair] @ [correlation, np.sqrt(1 - correlation**2)]
-    values = noise + np.where(IS_HIGH, 0.95, -0.95)[z]
+    values = noise + CENTRES[z]
     cuts = {"binary": [0.0], "ordinal": [-1.0, 0.0, 1.0], "gaps": [0.0]}.get(kind)
     table = pd.DataFrame(values if cuts is None else np.digitize(values, cuts)).rename(columns=str)
     table = table.mask(rng.random(table.shape) < 0.1 * (kind == "gaps"))
@@ -203,10 +208,36 @@ def check(arguments):
         )
 
 
+def divergence(pair, correlation):
+    """From yes-or-no answers with this dependent pair to the nearest three classes without one."""
+    answers = np.array(list(itertools.product([0, 1], repeat=6)))
+    weights, chances = SHARES, stats.norm.cdf(CENTRES)
+    factors = np.where(answers[:, None], chances, 1 - chances)
+    normal = stats.multivariate_normal(cov=[[1, correlation], [correlation, 1]])
+    excess = normal.cdf(CENTRES[:, pair]) - chances[:, pair].prod(axis=1)
+    signs = (2 * answers[:, pair] - 1).prod(axis=1, keepdims=True)
+    of_pair = factors[..., pair].prod(axis=2) + signs * excess
+    truth = (np.delete(factors, pair, axis=2).prod(axis=2) * of_pair) @ weights
+    for _ in range(3000):
+        joint = weights * np.where(answers[:, None], chances, 1 - chances).prod(axis=2)
+        counts = joint * (truth / joint.sum(axis=1))[:, None]
+        weights = counts.sum(axis=0)
+        chances = counts.T @ answers / weights[:, None]
+    return stats.entropy(truth, joint.sum(axis=1))
+
+
+def bound(arguments):
+    """The large-sample power of a likelihood ratio test, at the level of one of check's 21 rows."""
+    pairs = map(list, itertools.combinations(range(6), 2))
+    divergences = np.array([divergence(pair, arguments.correlation) for pair in pairs])
+    power = stats.ncx2.sf(stats.chi2.isf(0.05 / 21, 1), 1, 2 * arguments.n * divergences)
+    print(f"{power.mean():.1%}")
+
+
 def evidence(arguments):
-    """With covariates: the errors in units of the stated ones, against the mean over the seeds."""
+    """With covariates: the spread of the reliable values over the seeds, and their stated error."""
     y, x, _, _ = survey(arguments.n, ACCURACY[0.8], np.random.default_rng(arguments.seed))
-    for k in (2, 3, 4):
+    for k in arguments.k:
         model, rows = mx.mixture_model(y, k, family="latentclass", covariates=x), []
         for seed in range(arguments.seed, arguments.seed + arguments.runs):
             start = time.time()
@@ -214,6 +245,7 @@ def evidence(arguments):
             values = (float(found[name]) for name in ("log_evidence", "se", "reliable"))
             rows.append((*values, time.time() - start))
         value, se, reliable, seconds = np.transpose(rows)
+        value, se = value[reliable > 0], se[reliable > 0]
         print(
             f"K={k}: {value.mean():.2f}, spread {value.std(ddof=1):.3f}, stated error "
             f"{np.mean(se**2) ** 0.5:.3f}, reliable {reliable.mean():.0%}, "
@@ -223,7 +255,7 @@ def evidence(arguments):
 
 
 if __name__ == "__main__":
-    parts = {part.__name__: part for part in (published, relate, check, evidence)}
+    parts = {part.__name__: part for part in (published, relate, check, bound, evidence)}
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("part", choices=parts)
     parser.add_argument("folder", nargs="?")
@@ -232,6 +264,7 @@ if __name__ == "__main__":
     parser.add_argument("--seed", type=int, default=1000)
     parser.add_argument("--entropy", type=float, nargs="+", default=list(ACCURACY))
     parser.add_argument("--kinds", nargs="+", choices=KINDS, default=KINDS)
+    parser.add_argument("--k", type=int, nargs="+", default=[2, 3, 4, 5, 6])
     parser.add_argument("--correlation", type=float, default=0.5)
     arguments = parser.parse_args()
     warnings.simplefilter("ignore")
