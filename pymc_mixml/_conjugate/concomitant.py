@@ -17,7 +17,6 @@ from functools import cached_property
 import numpy as np
 
 from pymc_mixml._conjugate import em
-from pymc_mixml._conjugate.gibbs.chains import dispersed_starts
 from pymc_mixml._conjugate.logit import Density, Logit, climbed, metropolis
 from pymc_mixml._conjugate.mixture import Draws, Mixture
 from pymc_mixml._core import costs
@@ -146,12 +145,12 @@ class Concomitant(Mixture):
             checkpoint()
         return Draws.join(kept, axis=1), np.stack(behind, axis=1)
 
-    def searched(self, count: int, rng: np.random.Generator) -> tuple[Draws, np.ndarray]:
-        """Posterior modes and their heights, best first, by EM from so many dispersed starts."""
+    def modes_from(self, starts: Draws) -> tuple[Draws, np.ndarray]:
+        """Posterior modes and their heights, best first, by EM from flat starts."""
         # A flat prior on the weights keeps a mode away from a weight of zero.
         flat = replace(self, weights=np.ones(self.k), logit=replace(self.logit, concentration=1.0))
         flat = replace(flat, plain=replace(self.plain, weights=flat.weights))
-        fits = em.fit(flat, dispersed_starts(self, count, rng), True, _EM_STEPS, 1e-2)
+        fits = em.fit(flat, starts, True, _EM_STEPS, 1e-2)
         heights = np.nan_to_num(fits.objective, nan=-np.inf)
         order = np.argsort(-heights)
         return fits.draws.take(order), heights[order]

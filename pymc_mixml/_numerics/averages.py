@@ -44,19 +44,28 @@ def independent_average(log_terms: np.ndarray) -> Average:
     return Average(log_value, float(se), float(terms.size / np.mean(terms**2)))
 
 
-def chain_average(log_terms: np.ndarray) -> Average:
-    """Log of the mean of terms along Markov chains, (chain, draw)."""
+def chain_average(log_terms: np.ndarray, by_chain: bool = False) -> Average:
+    """Log of the mean of terms along Markov chains, (chain, draw).
+
+    ``by_chain`` takes the error from the chains' means. That needs many chains, but it misses no
+    autocorrelation that is too faint to estimate lag by lag.
+    """
     plain = independent_average(log_terms)
     if not 1e-12 < plain.se < np.inf:
         return plain
     if log_terms.shape[1] < 8:
         return independent_average(log_mean_exp(log_terms, axis=1))
     terms = np.exp(log_terms - plain.log_value)
-    share = min(1.0, float(az.ess(terms, method="mean")) / terms.size)
+    if by_chain:
+        share = plain.se**2 / max(terms.mean(axis=1).var(ddof=1) / len(terms), plain.se**2)
+    else:
+        share = min(1.0, float(az.ess(terms, method="mean")) / terms.size)
     return Average(plain.log_value, plain.se / np.sqrt(share), plain.ess * share)
 
 
-def bridge_average(at_posterior: np.ndarray, at_proposal: np.ndarray) -> Average:
+def bridge_average(
+    at_posterior: np.ndarray, at_proposal: np.ndarray, by_chain: bool = False
+) -> Average:
     """Meng and Wong's optimal bridge, from log(unnormalised posterior / proposal density).
 
     ``at_posterior`` is that ratio along chains, (chain, draw); ``at_proposal`` is the same at
@@ -75,7 +84,7 @@ def bridge_average(at_posterior: np.ndarray, at_proposal: np.ndarray) -> Average
             estimate += change
             if abs(change) < 1e-6:
                 break
-        posterior = chain_average(posterior_terms)
+        posterior = chain_average(posterior_terms, by_chain)
         independent = independent_average(posterior_terms)
         effective = max(1.0, at_posterior.size * posterior.ess / max(independent.ess, 1e-9))
     proposal = independent_average(proposal_terms)

@@ -65,7 +65,10 @@ def _by_position(frame: pd.DataFrame, n: int, subjects: Subjects | None, name: s
         return frame
     if subjects is not None and len(frame) == len(subjects.first_rows):
         return frame.iloc[subjects.numbers]
-    raise ValueError(f"{name!r} has {len(frame)} rows for {n} observations. Give one per row.")
+    raise ValueError(
+        f"{name!r} has {len(frame)} rows for {n} observations. Give the columns themselves, with a "
+        "value for each row."
+    )
 
 
 @dataclass(frozen=True)

@@ -20,7 +20,6 @@ from pymc_mixml._evidence.budget import Budget
 from pymc_mixml._evidence.concomitant.bridge import Bridge
 from pymc_mixml._evidence.concomitant.chains import Chains
 from pymc_mixml._evidence.concomitant.proposal import Proposal
-from pymc_mixml._evidence.estimator import refine
 from pymc_mixml._evidence.policies import concomitant
 from pymc_mixml._evidence.verdict import disagree
 from pymc_mixml._evidence.warm_start import COLD, WarmStart
@@ -119,22 +118,43 @@ def test_a_widened_proposal_is_exact_on_both_sides(name, k):
         assert abs(found.log_value - truth) < 4.5 * found.se + 0.003
 
 
-def test_chains_in_a_worthless_mode_are_doubted_and_then_moved():
+def bridge_on_two_modes(last, in_first, known=(0, 1), seconds=5.0):
+    """Two components must join two of three groups. The first mode leaves the last group alone."""
     rng = np.random.default_rng(0)
-    # Two components must join two of three groups, and joining the far one is much the worse.
-    y, x = rng.normal(np.repeat([0.0, 10.0, 40.0], 40)), rng.normal(size=120)
-    mixture, settings = arrays(y, 2, family="normal", covariates=x), Settings(rng)
-    labels = np.array([y > 25, y > 5], dtype=np.int64)
-    modes = mixture.draw_given(mixture.statistics_of(labels), rng)
-    values = []
-    for good, code in ((64, None), (48, Code.POOR_MIXING), (0, Code.POOR_MIXING)):
-        chains = Chains.at(modes.take(1 * (rng.permutation(64) >= good)))
-        chains.warm_up(mixture, settings, Budget(0.2))
-        bridge = Bridge(mixture, settings, Budget(5.0), chains, modes)
-        bridge.step(1.0)
-        assert [doubt.code for doubt in bridge.estimate.doubts][-1:] == [code] * bool(code)
-        values.append(refine(bridge, 0.05))
-    assert not any(x.doubts or disagree(x, values[0]) for x in values)
+    y = np.repeat([0.0, 20.0, last], 100) + np.tile(rng.normal(size=100), 3)
+    mixture = arrays(y, 2, family="normal", covariates=rng.normal(size=300))
+    modes = mixture.draw_given(mixture.statistics_of(1 * np.array([y > 30, y > 10])), rng)
+    chains = Chains.at(modes.take(1 * (rng.permutation(64) >= in_first)))
+    reserve = modes.take(np.array(known).repeat(8))
+    return Bridge(mixture, Settings(rng), Budget(seconds), chains, reserve).start()
+
+
+@pytest.mark.mostly_slow(quick=1)
+@pytest.mark.parametrize("in_first", [48, 0])
+def test_chains_in_a_worthless_mode_are_doubted_or_moved(in_first):
+    hurried = bridge_on_two_modes(60.0, in_first, seconds=0.01).estimate
+    assert Code.POOR_MIXING in [doubt.code for doubt in hurried.doubts]
+    mended, sound = (bridge_on_two_modes(60.0, x).estimate for x in (in_first, 64))
+    assert not (mended.doubts or disagree(mended, sound))
+
+
+@pytest.mark.slow
+def test_a_bridge_that_lacks_a_mode_learns_it_from_the_other():
+    bridges = bridge_on_two_modes(60.0, 64, [0]), bridge_on_two_modes(60.0, 0, [1])
+    assert disagree(*(x.estimate for x in bridges))
+    concomitant._reconcile(bridges, Budget(5.0))
+    assert not (disagree(*(x.estimate for x in bridges)) or bridges[1].estimate.doubts)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("in_first", [60, 4])
+def test_rival_modes_add_up_whatever_their_shares_of_the_starts(in_first):
+    alone = [bridge_on_two_modes(40.0, *x).estimate for x in ((64, [0]), (0, [1]))]
+    assert abs(alone[0].log_evidence - alone[1].log_evidence) < 2
+    total = np.logaddexp(*(x.log_evidence for x in alone))
+    both = bridge_on_two_modes(40.0, in_first).estimate
+    assert not both.doubts
+    assert abs(both.log_evidence - total) < 4.5 * np.hypot(both.se, max(x.se for x in alone))
 
 
 @pytest.mark.slow

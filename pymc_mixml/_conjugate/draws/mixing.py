@@ -27,11 +27,15 @@ def _spread_rows(mixture: Mixture) -> np.ndarray:
     return rows[along.argsort()[evenly(len(rows), _ROWS)]]
 
 
+def row_densities(mixture: Mixture, draws: Draws) -> np.ndarray:
+    """Their logs, for flat draws, (S, rows)."""
+    return log_sum(mixture.subset(_spread_rows(mixture)).log_terms(mixture.natural(draws)), 1)
+
+
 def worst_r_hat(mixture: Mixture, draws: Draws) -> float:
     """Of (chain, draw) draws."""
     flat = draws.flat()
-    densities = log_sum(mixture.subset(_spread_rows(mixture)).log_terms(mixture.natural(flat)), 1)
-    quantities = np.hstack([densities, np.sort(flat.log_weights, axis=1)])
+    quantities = np.hstack([row_densities(mixture, flat), np.sort(flat.log_weights, axis=1)])
     return r_hat(quantities.reshape(*draws.shape, -1))
 
 

@@ -25,13 +25,14 @@ from pymc_mixml._numerics.averages import Average, independent_average
 from pymc_mixml._numerics.resampling import resample
 
 _FIRST_LENGTH, _FEWEST_SWEEPS, _MOST_NUMBERS = 24, 2, 2e7
-# The fraction of the budget that the warm-up may take.
+# The fraction of what is left of the budget that a warm-up may take.
 _WARM_UP = 0.6
+_ATTEMPTS = 4
 # Draws are so many to a warm-up's last stretch. Closer ones would be all but the same.
 _DRAWS_PER_SPAN = 64
-_FEWEST_CENTRES, _MOST_CENTRES = 128, 4096
-# Effective draws of importance sampling: a few, and enough to place the chains.
-_FEW_WEIGHTS, _AMPLE_ESS = 5, 128
+_FEWEST_CENTRES, _MOST_CENTRES, _FOLLOWED = 128, 4096, 128
+# Effective draws of importance sampling: a few, enough to move the chains, and to weigh modes.
+_FEW_WEIGHTS, _FAIR_ESS, _AMPLE_ESS = 5, 32, 128
 # Importance sampling shows mass that the chains lack if it is higher by more than this, at most.
 _SURPLUS = 1.0
 # By Markov's inequality, under exp(-5) of the posterior has a ratio so far below the evidence.
@@ -60,10 +61,10 @@ def _bridged(proposal: Proposal, chains: Draws, rng: np.random.Generator) -> _Si
 
 def _has_missed(estimate: Estimate, plain: Average, sides: _Sides) -> bool:
     """Whether importance sampling shows mass that the chains lack."""
+    tolerance = min(_SURPLUS, SIGNIFICANT * np.hypot(plain.se, estimate.se) + 0.01)
     # A few huge weights are only to be expected, if the chains have met such ratios themselves.
     if plain.ess < _FEW_WEIGHTS and sides.at_proposal.max() < sides.at_posterior.max():
-        return False
-    tolerance = min(_SURPLUS, SIGNIFICANT * np.hypot(plain.se, estimate.se) + 0.01)
+        tolerance = _STRAY
     return plain.log_value - estimate.log_evidence > tolerance
 
 
@@ -80,16 +81,28 @@ class Bridge(Estimator):
     ) -> None:
         super().__init__(settings, budget)
         self._mixture, self._chains, self._reserve = mixture, chains, reserve
-        self._length = float(_FIRST_LENGTH)
+        self._length, self._followed = float(_FIRST_LENGTH), reserve.take(slice(0))
 
     def start(self) -> Self:
-        chains, budget = self._chains, self.budget
-        chains.warm_up(self._mixture, self.settings, budget.account(_WARM_UP * budget.seconds))
-        was_settled = chains.has_settled
         self.step(1.0)
-        if chains.has_settled and not was_settled:
-            self.step(1.0)
         return self
+
+    def follow(self, other: "Bridge") -> None:
+        """Take in the modes that another's chains are in."""
+        self._followed, self.most_effort = spread_over(other._chains.stretch, _FOLLOWED), np.inf
+
+    def step(self, growth: float) -> None:
+        """A greater effort cannot mend the chains. So after each cure for those, it tries again."""
+        chains, budget = self._chains, self.budget
+        self._length *= growth
+        for attempt in range(_ATTEMPTS):
+            share = budget.account(_WARM_UP * budget.left)
+            chains.warm_up(self._mixture, self.settings, share)
+            if attempt and not ((chains.has_settled or share.spent) and self.effort < budget.left):
+                break
+            if self._measure():
+                return
+        self.most_effort = self.effort
 
     def _plan(self) -> tuple[int, int, int]:
         """Each chain's draws, the sweeps for each, and the centres of a proposal."""
@@ -109,7 +122,7 @@ class Bridge(Estimator):
 
         def bridged(job: tuple[Draws, Draws, np.random.Generator]) -> _Sides:
             own, other, rng = job
-            around = Draws.join([spread_over(other, centres), self._reserve])
+            around = Draws.join([spread_over(other, centres), self._reserve, self._followed])
             return _bridged(Proposal(self._mixture, around, power), own, rng)
 
         halves = [self._chains.stretch.take(half) for half in HALVES]
@@ -117,32 +130,31 @@ class Bridge(Estimator):
         proposed, *logs = zip(*thread_map(bridged, jobs, self.settings.cores), strict=True)
         return _Sides(Draws.join(proposed), *map(np.concatenate, logs))
 
-    def step(self, growth: float) -> None:
+    def _measure(self) -> bool:
+        """Record an estimate, and return whether its chains were sound."""
         mixture, chains = self._mixture, self._chains
-        self._length *= growth
         length, sweeps, centres = self._plan()
         power, searching = best_power(mixture, *map(chains.stretch.take, HALVES))
         drawing = CHAINS * length * (sweeps + 1) * mixture.sweep_cost
         self.effort = drawing + 2 * cost_of(mixture, centres, CHAINS * length)
         self.budget.record(self.effort + searching)
-        was_settled = chains.has_settled
         chains.advance(mixture, length, sweeps, self.settings)
-        proposed, at_posterior, at_proposal = sides = self._sides(centres, power)
-        estimate = combine(at_posterior, at_proposal, WORK_HARDER)
-        plain = independent_average(at_proposal)
-        is_stray = at_posterior < estimate.log_evidence - _STRAY
-        if has_missed := _has_missed(estimate, plain, sides):
+        sides = self._sides(centres, power)
+        estimate = combine(sides.at_posterior, sides.at_proposal, WORK_HARDER, by_chain=True)
+        plain = independent_average(sides.at_proposal)
+        strays = np.mean(sides.at_posterior < estimate.log_evidence - _STRAY, axis=1)
+        doubt = None if chains.has_settled else _UNSETTLED
+        if _has_missed(estimate, plain, sides):
             surplus = min(plain.log_value - estimate.log_evidence, 1e3)
-            estimate = replace(estimate, se=max(estimate.se, surplus)).doubted(_MISSED)
-        elif is_stray.mean() > _MOST_STRAYS:
-            estimate = estimate.doubted(_STRAYED)
-        elif not was_settled:
-            estimate = estimate.doubted(_UNSETTLED)
-        self.record(estimate)
-        # Importance sampling weighs modes between which no chain moves.
-        if has_missed or plain.ess > _AMPLE_ESS:
-            chosen = resample(at_proposal, CHAINS, self.settings.rng)
-            chains.move_to(proposed.take(self.settings.rng.permutation(chosen)))
-            chains.has_settled = plain.ess > _AMPLE_ESS
-        elif (is_sound := is_stray.mean(axis=1) < 0.5).any():
-            chains.move_to(chains.states.take(np.flatnonzero(is_sound)))
+            estimate, doubt = replace(estimate, se=max(estimate.se, surplus)), _MISSED
+        elif strays.mean() > _MOST_STRAYS:
+            doubt = _STRAYED
+        self.record(estimate.doubted(doubt))
+        is_in_modes = doubt == _STRAYED or (chains.is_level and not chains.has_mixed)
+        if doubt == _MISSED or (is_in_modes and plain.ess > _FAIR_ESS):
+            rng = self.settings.rng
+            chosen = rng.permutation(resample(sides.at_proposal, CHAINS, rng))
+            chains.move_to(sides.proposed.take(chosen), is_weighed=plain.ess > _AMPLE_ESS)
+        elif doubt == _STRAYED and (is_sound := strays <= _MOST_STRAYS).any():
+            chains.move_to(chains.states.take(np.flatnonzero(is_sound)), is_weighed=False)
+        return doubt is None

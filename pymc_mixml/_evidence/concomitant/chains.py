@@ -2,7 +2,10 @@
 
 Chains that are not yet spread as the posterior is give too low an evidence, which no error shows.
 So they run in stretches that double, until over half a stretch nothing drifts and nothing keeps
-much autocorrelation. That is judged on the log likelihood and on the sorted weights.
+much autocorrelation. That is judged on the sorted weights, the likelihood and a few rows' terms.
+
+Chains in separate modes never forget which. But their variogram levels off, as that of merely slow
+chains does not. Importance sampling can then give each mode its share of them.
 """
 
 from dataclasses import dataclass
@@ -10,31 +13,40 @@ from dataclasses import dataclass
 import numpy as np
 
 from pymc_mixml._conjugate.concomitant import Concomitant
+from pymc_mixml._conjugate.draws.mixing import row_densities
 from pymc_mixml._conjugate.mixture import Draws
 from pymc_mixml._core.estimate import Settings
 from pymc_mixml._core.runtime import thread_map
 from pymc_mixml._evidence.budget import Budget
 from pymc_mixml._evidence.verdict import SIGNIFICANT
-from pymc_mixml._numerics.resampling import evenly
 
 CHAINS = 64
 HALVES = slice(CHAINS // 2), slice(CHAINS // 2, None)
 # The halves get a thread each if a sweep of all chains takes so many seconds.
 _THREADED = 2e-3
-# A stretch is judged on so many draws of each chain.
+# A stretch of the warm-up keeps so many draws of each chain.
 _JUDGED = 8
 # The autocorrelation over half a stretch, under which its start is forgotten.
 _MEMORY = 0.4
+# A variogram is level if it grows by less than this factor, from an eighth to half of a stretch.
+_LEVEL = 1.4
+# The fewest sweeps in a stretch that can show it to be.
+_LEVEL_SPAN = 128
 
 
-def _remembered(mixture: Concomitant, stretch: Draws) -> bool:
-    draws = stretch.take(slice(None), evenly(stretch.shape[1], _JUDGED)).flat()
-    values = np.column_stack([np.sort(mixture.mean_weights(draws)), mixture.log_likelihood(draws)])
-    halves = values.reshape(CHAINS, 2, _JUDGED // 2, -1).swapaxes(0, 1)
-    early, late = halves.reshape(2, -1, values.shape[1])
-    moves, spread = late - early, early.var(axis=0) + late.var(axis=0)
-    has_drifted = np.square(moves.mean(axis=0)) * CHAINS > SIGNIFICANT**2 * spread
-    return bool(np.any(has_drifted | (moves.var(axis=0) < (1 - _MEMORY) * spread)))
+def _judged(mixture: Concomitant, stretch: Draws) -> tuple[bool, bool]:
+    """Whether the chains forget where they were, and whether their variogram is level."""
+    draws = stretch.flat()
+    weights, densities = np.sort(mixture.mean_weights(draws)), row_densities(mixture, draws)
+    values = np.column_stack([weights, densities, mixture.log_likelihood(draws)])
+    values = values.reshape(CHAINS, _JUDGED, -1)
+    early, late = np.split(values, 2, axis=1)
+    moves, axes = late - early, (0, 1)
+    spread = early.var(axes) + late.var(axes)
+    if np.any(np.square(moves.mean(axes)) * CHAINS > SIGNIFICANT**2 * spread):
+        return False, False
+    far, near = moves.var(axes), np.diff(values, axis=1).var(axes)
+    return bool(np.all(far >= (1 - _MEMORY) * spread)), bool(np.all(far <= _LEVEL * near))
 
 
 @dataclass
@@ -48,16 +60,26 @@ class Chains:
     span: int = 0
     # The fewest in a stretch that can show that they have settled.
     least_span: int = 0
-    # Whether the states can be taken for the posterior's.
-    has_settled: bool = False
+    # Whether they have mixed by themselves, or else at least within their modes.
+    has_mixed: bool = False
+    is_level: bool = False
+    # Whether importance sampling has given the modes their shares.
+    is_weighed: bool = False
+
+    @property
+    def has_settled(self) -> bool:
+        """Whether the states can be taken for the posterior's."""
+        return self.has_mixed or (self.is_level and self.is_weighed)
 
     @classmethod
     def at(cls, starts: Draws) -> "Chains":
         states = _for_each(starts)
         return cls(states, states.take(slice(None), None))
 
-    def move_to(self, starts: Draws) -> None:
-        self.states = _for_each(starts)
+    def move_to(self, starts: Draws, is_weighed: bool) -> None:
+        """Unless the starts are weighed, they must settle anew."""
+        self.states, self.is_weighed = _for_each(starts), is_weighed
+        self.has_mixed &= is_weighed
 
     def advance(self, mixture: Concomitant, length: int, sweeps: int, settings: Settings) -> None:
         """By a stretch of so many draws, so many sweeps apart."""
@@ -69,11 +91,9 @@ class Chains:
         )
         self.stretch = Draws.join(runs)
         self.states = self.stretch.take(slice(None), -1)
-        if not self.has_settled and length * sweeps >= self.least_span:
-            self.has_settled = not _remembered(mixture, self.stretch)
 
     def warm_up(self, mixture: Concomitant, settings: Settings, budget: Budget) -> None:
-        """Until they have settled, or the next stretch would pass the budget."""
+        """Until they have settled, or are ready to be weighed, or the budget allows no more."""
         while not self.has_settled:
             span = 2 * max(self.span, _JUDGED)
             seconds = CHAINS * span * mixture.sweep_cost
@@ -82,6 +102,11 @@ class Chains:
             budget.record(seconds)
             self.advance(mixture, _JUDGED, span // _JUDGED, settings)
             self.span = span
+            if span >= self.least_span:
+                self.has_mixed, is_level = _judged(mixture, self.stretch)
+                self.is_level = is_level and span >= _LEVEL_SPAN
+            if self.is_level:
+                break
 
 
 def _for_each(starts: Draws) -> Draws:

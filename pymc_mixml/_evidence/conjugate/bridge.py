@@ -75,9 +75,11 @@ def _ratios(
     )
 
 
-def combine(at_posterior: np.ndarray, at_proposal: np.ndarray, cure: str) -> Estimate:
+def combine(
+    at_posterior: np.ndarray, at_proposal: np.ndarray, cure: str, by_chain: bool = False
+) -> Estimate:
     """From the log ratios on both sides, as in `bridge_average`."""
-    average = bridge_average(at_posterior.clip(-1e200, 1e200), at_proposal)
+    average = bridge_average(at_posterior.clip(-1e200, 1e200), at_proposal, by_chain)
     estimate = Estimate(average.log_value, average.se, "bridge", diagnostics={"ess": average.ess})
     if average.ess >= _LEAST_ESS and average.se < LARGE_ERROR:
         return estimate

@@ -4,7 +4,7 @@
 2. EM finds modes of the whole model, in case the covariates make one that the plain model lacks.
 3. One bridge has chains that start at the draws, with no slopes. Another has chains that start at
    the best modes, whose slopes are fully grown. Both proposals cover all of these.
-4. The first is refined, and the second checks it. While they disagree, both run on.
+4. The first is refined, and the second checks it. While they disagree, the lower runs on.
 """
 
 import copy
@@ -15,6 +15,7 @@ import numpy as np
 
 from pymc_mixml._conjugate.concomitant import Concomitant
 from pymc_mixml._conjugate.draws.mixing import doubt_about
+from pymc_mixml._conjugate.gibbs.chains import dispersed_starts
 from pymc_mixml._conjugate.mixture import Draws
 from pymc_mixml._core.doubts import Verdict
 from pymc_mixml._core.draws import MOST_DRAWS, UNRELIABLE_EVIDENCE, capacity
@@ -34,8 +35,10 @@ from pymc_mixml._evidence.warm_start import WarmStart
 MOST_COMPONENTS = 12
 # Fractions of the budget.
 _PLAIN, _CHECK = 0.2, 0.35
-# Starts of EM, and how far under the best mode's log density a chain may start.
-_STARTS, _NEAR_BEST = 16, 5.0
+# Starts of EM: dispersed ones, and draws of the plain model.
+_DISPERSED, _KNOWN = 16, 8
+# How far under the best mode's log density a chain may start.
+_NEAR_BEST = 5.0
 
 
 class Progress(NamedTuple):
@@ -51,17 +54,22 @@ def _begun(mixture: Concomitant, settings: Settings, budget: Budget) -> Progress
     for_plain = replace(settings, target_se=ROUGH_SE, budget=_PLAIN * budget.seconds)
     plain = conjugate.estimate(mixture.plain, None, "auto", for_plain, cross_check=False)
     draws = mixture.with_slopes(draws_behind(plain, MOST_DRAWS, for_plain)[0])
-    modes, heights = mixture.searched(_STARTS, settings.rng)
-    budget.record(min(for_plain.budget / 2 + mixture.search_cost(_STARTS), budget.seconds / 2))
+    known = spread_over(draws, _KNOWN)
+    starts = Draws.join([dispersed_starts(mixture, _DISPERSED, settings.rng), known])
+    modes, heights = mixture.modes_from(starts)
+    budget.record(min(for_plain.budget / 2 + mixture.search_cost(len(heights)), budget.seconds / 2))
     best = modes.take(np.flatnonzero(heights >= heights[0] - _NEAR_BEST))
-    reserve = Draws.join([modes, spread_over(draws, _STARTS)])
+    reserve = Draws.join([modes, known])
     return Progress(Chains.at(draws), Chains.at(best), reserve)
 
 
 def _reconcile(bridges: tuple[Bridge, Bridge], budget: Budget) -> None:
-    """Chains that are not yet spread as the posterior is bias a bridge, so both run on."""
+    """Chains that lack a mode give too little. So the lower bridge is shown the other's modes."""
     while disagree(*(bridge.estimate for bridge in bridges)):
-        if not try_step(min(bridges, key=lambda bridge: bridge.effort), 3.0, budget.left):
+        lower, higher = sorted(bridges, key=lambda bridge: bridge.estimate.log_evidence)
+        lower.follow(higher)
+        lower.budget = budget.account()
+        if not try_step(lower, 2.0, budget.left):
             break
 
 
