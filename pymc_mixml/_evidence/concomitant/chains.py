@@ -3,6 +3,9 @@
 Chains that are not yet spread as the posterior is give too low an evidence, which no error shows.
 So they run in stretches that double, until over half a stretch nothing drifts and nothing keeps
 much autocorrelation. That is judged on the sorted weights, the likelihood and a few rows' terms.
+For each such x, with variances over all chains, the variogram gives it (Gelman et al. 2013, 11.5):
+
+    V(t) = var(x_(i + t) - x_i),    autocorrelation at lag t = 1 - V(t) / (2 var x).
 
 Chains in separate modes never forget which. But their variogram levels off, as that of merely slow
 chains does not. Importance sampling can then give each mode its share of them.
